@@ -1,0 +1,40 @@
+export interface TxtRecord {
+  /** After following CNAMEs; lower case, with no final dot. */
+  name: string;
+  /** The zone that holds `name`, with no final dot. Empty if the provider has `needsZone: false`. */
+  zone: string;
+  value: string;
+  /** The certificate's name without `*.`, and the challenge, for protocols that pass them on. */
+  domain: string;
+  token: string;
+  keyAuthorization: string;
+}
+
+/** Both calls can be repeated, and leave every other value at the same name alone. */
+export interface DnsProvider {
+  add(records: TxtRecord[], signal: AbortSignal): Promise<void>;
+  remove(records: TxtRecord[], signal: AbortSignal): Promise<void>;
+  /** Default true. */
+  needsZone?: boolean;
+  /** Servers (`host:port`) to ask for CNAMEs and zones when `dnsResolver` is not set. */
+  resolvers?: string[];
+  propagationTimeoutSeconds?: number;
+  /** The longest pause between two propagation checks. */
+  pollingIntervalSeconds?: number;
+  close?(): Promise<void>;
+}
+
+export interface Credentials {
+  /** The first of these variables that is set, each also as `NAME_FILE`. */
+  get(...names: string[]): string | undefined;
+  /** Where a variable came from, or would be looked for: for errors, which never hold a value. */
+  source(name: string): string;
+}
+
+export interface ProviderContext {
+  credentials: Credentials;
+  log: { debug(message: string): void; warn(message: string): void };
+}
+
+/** A provider module's default export. It checks its credentials' form, and uses no network. */
+export type DnsProviderFactory = (context: ProviderContext) => DnsProvider | Promise<DnsProvider>;

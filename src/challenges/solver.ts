@@ -1,0 +1,23 @@
+export type ChallengeType = 'http-01' | 'dns-01' | 'tls-alpn-01';
+
+export interface Challenge {
+  type: ChallengeType;
+  /** As the config has it: a wildcard keeps its `*.`. */
+  domain: string;
+  /** Checked to be base64url before it gets here. */
+  token: string;
+  /** RFC 8555 section 8.1: token, a dot, and the account key's thumbprint. Never its digest. */
+  keyAuthorization: string;
+}
+
+/** Proves the names of one certificate, each in the way that its settings choose. */
+export interface Solver {
+  typeFor(domain: string): ChallengeType;
+  /** Puts up all the answers together, and resolves once the CA can see them. */
+  present(challenges: Challenge[]): Promise<void>;
+  /**
+   * Removes the answers, also those of a `present` that failed or that another process left.
+   * It has its own deadline, and so works after the run's signal has aborted.
+   */
+  cleanUp(challenges: Challenge[]): Promise<void>;
+}

@@ -1,0 +1,103 @@
+import type { KeyType } from '../x509/types.js';
+
+/** The config after defaults and overrides: paths are absolute, and names are normalised. */
+export interface Config {
+  file: string;
+  acceptTerms: boolean;
+  stateDir: string;
+  /** 0 is unlimited. */
+  maxConcurrentRenewals: number;
+  listenStatus?: ListenAddress;
+  notify: NotifyTarget[];
+  store?: { urlFile: string; keyFile: string };
+  certs: CertSettings[];
+  /** Warnings to show, none of which stops a run. */
+  notes: string[];
+}
+
+/** Without a host: every address. */
+export interface ListenAddress {
+  host?: string;
+  port: number;
+}
+
+export type NotifyTarget = { webhook: string } | { webhookFile: string } | { command: string };
+
+export interface CredentialSources {
+  environmentFile?: string;
+  /** `VAR_FILE` to path. */
+  credentialFiles: Record<string, string>;
+}
+
+export interface DnsSettings extends CredentialSources {
+  /** Each `host` or `host:port`; empty means the system's resolvers. */
+  resolvers: string[];
+  zone?: string;
+  propagationCheck: boolean;
+  recursivePropagationCheck: boolean;
+  propagationServers: string[];
+  propagationWaitSeconds?: number;
+}
+
+export type ChallengeSettings =
+  | { kind: 'webroot'; path: string }
+  | { kind: 'listenHTTP'; address: ListenAddress }
+  | { kind: 'listenTLS'; address: ListenAddress }
+  | { kind: 'listenDNS'; address: ListenAddress; dns: DnsSettings }
+  /** `provider` is a built-in name, or the absolute path of a module. */
+  | { kind: 'dnsProvider'; provider: string; dns: DnsSettings };
+
+export interface CaSettings {
+  /** A directory URL, or `selfsigned`. */
+  server: string;
+  serverCaFile?: string;
+  email?: string;
+  eab?: { kid: string; hmacKeyFile: string };
+}
+
+export interface CopySettings {
+  path: string;
+  content: 'key' | 'leaf' | 'chain' | 'fullchain' | 'full' | 'pkcs12';
+  owner?: string;
+  group?: string;
+  mode: number;
+  passwordFile?: string;
+  restartServices: string[];
+}
+
+export interface VerifyTarget {
+  protocol: 'tls' | 'smtp' | 'imap' | 'postgres';
+  host: string;
+  port: number;
+}
+
+export interface CertSettings {
+  name: string;
+  /** `<stateDir>/<name>` */
+  directory: string;
+  /** The main name first; lower-case ASCII names, wildcards and IP addresses, each once. */
+  domains: string[];
+  /** With a CSR, its names replace `domains` when the job reads it. */
+  csr?: { file: string; keyFile: string };
+  ca: CaSettings;
+  profile?: string;
+  preferredChain?: string;
+  keyType: KeyType;
+  reuseKey: boolean;
+  ocspMustStaple: boolean;
+  validMinDays?: number;
+  renewWindow?: string;
+  /** Absent for `selfsigned`, or when `perDomain` covers every name. */
+  challenge?: ChallengeSettings;
+  perDomain: Record<string, ChallengeSettings>;
+  owner?: string;
+  group?: string;
+  readers: string[];
+  copies: CopySettings[];
+  postRun?: string;
+  reloadServices: string[];
+  reloadCommand: string[];
+  restartCommand: string[];
+  hookTimeoutSeconds: number;
+  verify: VerifyTarget[];
+}
