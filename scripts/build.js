@@ -1,0 +1,86 @@
+// Bundles certkeep and its dependencies into dist/, split so that each run loads only what it uses.
+import { chmodSync, existsSync, mkdirSync, readdirSync, readFileSync } from 'node:fs';
+import { renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { fileURLToPath } from 'node:url';
+import { execFileSync } from 'node:child_process';
+import { build } from 'esbuild';
+
+const root = fileURLToPath(new URL('..', import.meta.url));
+const dist = join(root, 'dist');
+const readJson = (path) => JSON.parse(readFileSync(join(root, path), 'utf8'));
+
+/** acme-client loads node-forge for an older API that certkeep never calls. */
+const withoutForge = {
+  name: 'without-forge',
+  setup(bundler) {
+    bundler.onLoad({ filter: /acme-client[/]src[/]crypto[/]forge\.js$/ }, () => ({ contents: '' }));
+  },
+};
+
+/** The bundled packages' licences ask that their text goes with them. */
+function licencesOf(inputs) {
+  const folders = inputs.map((path) => /^.*node_modules\/(@[^/]+\/)?[^/]+/.exec(path)?.[0]);
+  const sections = [...new Set(folders.filter(Boolean))].sort().map((folder) => {
+    const { name, version, license } = readJson(join(folder, 'package.json'));
+    const texts = readdirSync(join(root, folder))
+      .filter((file) => /^(licen[cs]e|notice)/i.test(file))
+      .map((file) => readFileSync(join(root, folder, file), 'utf8').trim());
+    return [`${name} ${version} (${license})`, ...texts].join('\n\n');
+  });
+  return `${sections.join(`\n\n${'-'.repeat(80)}\n\n`)}\n`;
+}
+
+/** Replaces a file in one step, so that a certkeep starting from dist/ never reads half of it. */
+function publish(path, contents) {
+  const temporary = `${path}.${process.pid}`;
+  mkdirSync(dirname(path), { recursive: true });
+  writeFileSync(temporary, contents);
+  chmodSync(temporary, path.endsWith('certkeep.js') ? 0o755 : 0o644);
+  renameSync(temporary, path);
+}
+
+const { outputFiles, metafile } = await build({
+  absWorkingDir: root,
+  entryPoints: { certkeep: 'src/cli/main.ts', index: 'providers/index.ts' },
+  outdir: dist,
+  chunkNames: 'chunks/[name]-[hash]',
+  bundle: true,
+  splitting: true,
+  format: 'esm',
+  platform: 'node',
+  target: 'node20.19',
+  minifyWhitespace: true,
+  minifySyntax: true,
+  lineLimit: 200,
+  legalComments: 'none',
+  external: ['pg-native'],
+  define: { CERTKEEP_VERSION: JSON.stringify(readJson('package.json').version) },
+  banner: {
+    js: `import{createRequire as __requireFrom}from"node:module";const require=__requireFrom(import.meta.url);`,
+  },
+  plugins: [withoutForge],
+  metafile: true,
+  write: false,
+});
+
+const isChunk = (file) => file.path.includes('/chunks/');
+for (const file of outputFiles.filter(isChunk)) publish(file.path, file.contents);
+for (const file of outputFiles.filter((file) => !isChunk(file))) publish(file.path, file.contents);
+publish(join(dist, 'THIRD-PARTY-LICENSES.txt'), licencesOf(Object.keys(metafile.inputs)));
+
+// A release drops every old chunk. Otherwise recent ones stay, for a certkeep that is still running.
+const release = process.argv.includes('--release');
+const current = new Set(outputFiles.map((file) => file.path));
+for (const name of readdirSync(join(dist, 'chunks'))) {
+  const path = join(dist, 'chunks', name);
+  const age = Date.now() - (statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0);
+  if (!current.has(path) && (release || age > 600_000)) rmSync(path, { force: true });
+}
+
+if (release || !existsSync(join(dist, 'types'))) {
+  const tsc = join(root, 'node_modules/typescript/bin/tsc');
+  const flags = '--ignoreConfig --noCheck --declaration --emitDeclarationOnly --rootDir .';
+  const args = [tsc, ...flags.split(' '), '--outDir', 'dist/types', 'providers/index.ts'];
+  execFileSync(process.execPath, args, { cwd: root, stdio: 'inherit' });
+}

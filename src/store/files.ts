@@ -1,0 +1,102 @@
+import { createHash } from 'node:crypto';
+import { existsSync, readFileSync } from 'node:fs';
+import { chmod, mkdir, readdir, rm } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { CertkeepError, printable, UsageError } from '../system/errors.js';
+import { ifExists, syncDirectory, writeFileAtomic } from '../system/files.js';
+import { lockFile } from './flock.js';
+import type { Store } from './store.js';
+
+const FORMAT_VERSION = 1;
+
+/** Reading is synchronous: for thousands of small files that is several times faster. */
+function readText(path: string): string | undefined {
+  return existsSync(path) ? readFileSync(path, 'utf8') : undefined;
+}
+
+/** An id too long for a file name is hashed, and `list` then gives the hashed form, which also works. */
+function fileNameOf(id: string): string {
+  const name = encodeURIComponent(id).replace(/^\./, '%2E');
+  return name.length <= 240 ? name : createHash('sha256').update(id).digest('hex');
+}
+
+/** Refuses a state directory that a later certkeep wrote, before anything in it is touched. */
+export function checkStateVersion(stateDir: string): void {
+  const path = join(stateDir, '.certkeep', 'version');
+  const text = readText(path)?.trim();
+  if (text === undefined || text === String(FORMAT_VERSION)) return;
+  throw new UsageError(
+    'state-too-new',
+    `${path} names format "${printable(text, 20)}", and this certkeep reads format ${String(FORMAT_VERSION)}`,
+    { hint: 'Upgrade certkeep, or use another stateDir.' },
+  );
+}
+
+async function makeDirectory(path: string, mode: number): Promise<void> {
+  if (existsSync(path)) return;
+  await makeDirectory(dirname(path), 0o755);
+  await mkdir(path, { mode, recursive: true });
+  await chmod(path, mode);
+  await syncDirectory(dirname(path));
+}
+
+/** One JSON file per record, under `<stateDir>/.certkeep`. Nothing is written until a put or lock. */
+export function openFileStore(stateDir: string): Store {
+  const root = join(stateDir, '.certkeep');
+  const pathOf = (collection: string, id: string): string =>
+    join(root, collection, `${fileNameOf(id)}.json`);
+  let versionChecked = false;
+
+  function checkVersion(): void {
+    if (!versionChecked) checkStateVersion(stateDir);
+    versionChecked = true;
+  }
+
+  async function prepare(folder: string): Promise<void> {
+    checkVersion();
+    const version = join(root, 'version');
+    if (!existsSync(version)) {
+      await makeDirectory(root, 0o700);
+      await writeFileAtomic(version, `${String(FORMAT_VERSION)}\n`, { mode: 0o600 });
+    }
+    await makeDirectory(join(root, folder), 0o700);
+  }
+
+  function read(path: string): unknown {
+    checkVersion();
+    const text = readText(path);
+    try {
+      return text === undefined ? undefined : JSON.parse(text);
+    } catch {
+      throw new CertkeepError('record-corrupt', `${path} is not valid JSON`, {
+        hint: 'Restore it from a backup, or delete it.',
+      });
+    }
+  }
+
+  return {
+    get: (collection, id) => Promise.resolve(pathOf(collection, id)).then(read),
+    async put(collection, id, value) {
+      await prepare(collection);
+      const text = `${JSON.stringify(value, null, 2)}\n`;
+      await writeFileAtomic(pathOf(collection, id), text, { mode: 0o600 });
+    },
+    async delete(collection, id) {
+      checkVersion();
+      await rm(pathOf(collection, id), { force: true });
+      await ifExists(syncDirectory(join(root, collection)));
+    },
+    async list(collection) {
+      checkVersion();
+      const names = (await ifExists(readdir(join(root, collection)))) ?? [];
+      return names
+        .filter((name) => name.endsWith('.json'))
+        .map((name) => decodeURIComponent(name.slice(0, -'.json'.length)));
+    },
+    async lock(collection, id, signal) {
+      await prepare('locks');
+      return lockFile(join(root, 'locks', fileNameOf(`${collection}.${id}`)), signal);
+    },
+    close: () => Promise.resolve(),
+  };
+}

@@ -1,0 +1,56 @@
+import { existsSync, readFileSync } from 'node:fs';
+import http from 'node:http';
+import https from 'node:https';
+import { createSecureContext, rootCertificates, type SecureContext } from 'node:tls';
+import { HttpProxyAgent } from 'http-proxy-agent';
+import { HttpsProxyAgent } from 'https-proxy-agent';
+import { proxyFor } from './proxy.js';
+
+/** Idle connections are dropped before most servers would drop them. */
+const POOL = { keepAlive: true, timeout: 30_000 };
+
+/** Naming any root replaces Node's own, so those are named again. */
+function trusting(extraRootsPem: string): SecureContext {
+  const file = process.env.NODE_EXTRA_CA_CERTS;
+  const fromEnvironment = file && existsSync(file) ? [readFileSync(file, 'utf8')] : [];
+  return createSecureContext({ ca: [...rootCertificates, ...fromEnvironment, extraRootsPem] });
+}
+
+function createAgent(url: URL, proxy: URL | undefined, secureContext?: SecureContext): http.Agent {
+  if (url.protocol === 'http:') {
+    return proxy ? new HttpProxyAgent(proxy, POOL) : new http.Agent(POOL);
+  }
+  if (!proxy) return new https.Agent({ ...POOL, secureContext });
+  const agent = new HttpsProxyAgent(proxy, { ...POOL, secureContext });
+  // The constructor's options reach the proxy alone; the tunnelled connection takes these.
+  const connect = agent.connect.bind(agent);
+  agent.connect = (request, options) =>
+    connect(request, Object.assign({}, options, { secureContext }));
+  return agent;
+}
+
+export interface Agents {
+  agentFor: (url: string | URL) => http.Agent;
+  close: () => void;
+}
+
+/** Kept-alive connection pools that honour the proxy variables. */
+export function createAgents(extraRootsPem?: string): Agents {
+  const agents = new Map<string, http.Agent>();
+  let secureContext: SecureContext | undefined;
+  return {
+    agentFor(address) {
+      const url = new URL(address);
+      const proxy = proxyFor(url);
+      const key = `${url.protocol}${proxy?.href ?? ''}`;
+      if (extraRootsPem && url.protocol === 'https:') secureContext ??= trusting(extraRootsPem);
+      const agent = agents.get(key) ?? createAgent(url, proxy, secureContext);
+      agents.set(key, agent);
+      return agent;
+    },
+    close() {
+      for (const agent of agents.values()) agent.destroy();
+      agents.clear();
+    },
+  };
+}

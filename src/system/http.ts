@@ -1,0 +1,141 @@
+import http from 'node:http';
+import https from 'node:https';
+import { createAgents, type Agents } from './agents.js';
+import { CertkeepError, errnoOf, messageOf, printable } from './errors.js';
+import { formatSize } from './files.js';
+import { formatDuration, SECOND } from './time.js';
+
+export interface HttpRequest {
+  url: string | URL;
+  method?: string | undefined;
+  headers?: Record<string, string> | undefined;
+  body?: string | Uint8Array | undefined;
+  signal?: AbortSignal | undefined;
+  /** For the whole exchange; 30 seconds by default. */
+  timeoutMs?: number | undefined;
+  /** 1 MB by default. */
+  maxBytes?: number | undefined;
+  /** Connects to this IP address, with no proxy, in place of the URL's host. */
+  connectTo?: string | undefined;
+  /** Accepts any server certificate: only for probes that carry nothing secret. */
+  insecure?: boolean | undefined;
+}
+
+export interface HttpResponse {
+  status: number;
+  headers: http.IncomingHttpHeaders;
+  body: Buffer;
+}
+
+export interface HttpClient extends Agents {
+  /** Resolves whatever the status, and follows no redirect. */
+  request: (request: HttpRequest) => Promise<HttpResponse>;
+  /** The same, for SDKs that take a `fetch`. */
+  fetch: (input: string | URL | Request, init?: RequestInit) => Promise<Response>;
+}
+
+const UNTRUSTED = /CERT|UNABLE_TO_VERIFY|UNABLE_TO_GET_ISSUER/;
+
+/** Names the host alone: the rest of a URL may be a secret, as a webhook's is. */
+function connectionFailure(url: URL, error: unknown): CertkeepError {
+  const code = errnoOf(error) ?? '';
+  if (UNTRUSTED.test(code)) {
+    const message = `cannot trust ${url.host}: ${printable(messageOf(error))}`;
+    return new CertkeepError('tls-untrusted', message, {
+      hint: 'Name a private root in serverCaFile (for the CA) or NODE_EXTRA_CA_CERTS, and check the clock.',
+    });
+  }
+  const message = `cannot reach ${url.host}: ${code || printable(messageOf(error))}`;
+  return new CertkeepError('network', message, {
+    hint: 'Check the address, the network, and any proxy or firewall on the way.',
+    transient: true,
+  });
+}
+
+async function readBody(url: URL, reply: http.IncomingMessage, limit: number): Promise<Buffer> {
+  const chunks: Buffer[] = [];
+  let total = 0;
+  for await (const chunk of reply as AsyncIterable<Buffer>) {
+    total += chunk.length;
+    if (total > limit) {
+      const message = `the reply from ${url.host} is larger than the limit of ${formatSize(limit)}`;
+      throw new CertkeepError('too-large', message, { hint: 'Check that the URL is right.' });
+    }
+    chunks.push(chunk);
+  }
+  return Buffer.concat(chunks);
+}
+
+function open(url: URL, request: HttpRequest, agents: Agents): http.ClientRequest {
+  const { method = 'GET', body, connectTo, insecure } = request;
+  const length = body === undefined ? {} : { 'content-length': Buffer.byteLength(body) };
+  const headers = { 'user-agent': 'certkeep', ...length, ...request.headers };
+  const route = connectTo
+    ? { agent: false, hostname: connectTo, headers: { host: url.host, ...headers } }
+    : { agent: agents.agentFor(url), headers };
+  const options = { method, ...route, ...(insecure && { rejectUnauthorized: false }) };
+  return (url.protocol === 'https:' ? https : http).request(url, options);
+}
+
+async function exchange(request: HttpRequest, agents: Agents): Promise<HttpResponse> {
+  const { signal, timeoutMs = 30 * SECOND, maxBytes = 2 ** 20 } = request;
+  signal?.throwIfAborted();
+  const url = new URL(request.url);
+  const outgoing = open(url, request, agents);
+  let stop = (): void => undefined;
+  const stopped = new Promise<never>((_, reject) => {
+    stop = () => {
+      const message = `${url.host} did not answer in ${formatDuration(timeoutMs)}`;
+      const hint = 'Check the network, and any proxy or firewall on the way.';
+      reject(new CertkeepError('timeout', message, { hint, transient: true }));
+    };
+  });
+  const timer = setTimeout(stop, timeoutMs);
+  signal?.addEventListener('abort', stop);
+  try {
+    const replied = new Promise<http.IncomingMessage>((resolve, reject) => {
+      outgoing.on('response', resolve).on('error', reject).end(request.body);
+    });
+    const reply = await Promise.race([replied, stopped]);
+    const body = await Promise.race([readBody(url, reply, maxBytes), stopped]);
+    return { status: reply.statusCode ?? 0, headers: reply.headers, body };
+  } catch (error) {
+    outgoing.destroy();
+    signal?.throwIfAborted();
+    throw error instanceof CertkeepError ? error : connectionFailure(url, error);
+  } finally {
+    clearTimeout(timer);
+    signal?.removeEventListener('abort', stop);
+  }
+}
+
+async function fetchThrough(agents: Agents, wanted: Request, signal?: AbortSignal | null) {
+  const headers: Record<string, string> = {};
+  wanted.headers.forEach((value, name) => (headers[name] = value));
+  const body = wanted.body ? new Uint8Array(await wanted.arrayBuffer()) : undefined;
+  const { url, method } = wanted;
+  const reply = await exchange({ url, method, headers, body, signal: signal ?? undefined }, agents);
+  return new Response(reply.body.length > 0 ? new Uint8Array(reply.body) : null, {
+    status: reply.status,
+    headers: Object.entries(reply.headers).flatMap(([name, values = []]) =>
+      [values].flat().map((value): [string, string] => [name, value]),
+    ),
+  });
+}
+
+export function createHttpClient(options: { extraRootsPem?: string | undefined } = {}): HttpClient {
+  const agents = createAgents(options.extraRootsPem);
+  return {
+    ...agents,
+    request: (request) => exchange(request, agents),
+    fetch: (input, init) => fetchThrough(agents, new Request(input, init), init?.signal),
+  };
+}
+
+/** The moment that a `Retry-After` header names, in seconds or as a date (RFC 9110 section 10.2.3). */
+export function parseRetryAfter(value: string | null | undefined, now: number): number | undefined {
+  const text = value?.trim() ?? '';
+  if (/^\d{1,9}$/.test(text)) return now + Number(text) * SECOND;
+  const date = /^[A-Z][a-z]{2}/.test(text) ? Date.parse(text) : NaN;
+  return Number.isNaN(date) ? undefined : date;
+}
