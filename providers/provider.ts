@@ -29,6 +29,11 @@ export interface Credentials {
   get(...names: string[]): string | undefined;
   /** Where a variable came from, or would be looked for: for errors, which never hold a value. */
   source(name: string): string;
+  /**
+   * What the certificate's own files set, as written: the variables of `environmentFile`, and
+   * `credentialFiles` as `VAR_FILE` to path. Nothing from the process's environment.
+   */
+  declared?(): Record<string, string>;
 }
 
 export interface ProviderContext {

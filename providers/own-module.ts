@@ -1,0 +1,113 @@
+import { pathToFileURL } from 'node:url';
+import { CertkeepError, messageOf } from '../src/system/errors.js';
+import type { DnsProvider, DnsProviderFactory, ProviderContext, TxtRecord } from './provider.js';
+import { maybeSecret, redact } from './redact.js';
+
+const CALL_DEADLINE_MS = 300_000;
+
+function unusable(path: string, why: string): CertkeepError {
+  return new CertkeepError('provider-module', `the provider module ${path} ${why}`, {
+    hint: 'Compare it with docs/own-provider.md.',
+  });
+}
+
+async function importFactory(path: string): Promise<DnsProviderFactory> {
+  let module: { default?: unknown };
+  try {
+    module = (await import(pathToFileURL(path).href)) as { default?: unknown };
+  } catch (error) {
+    throw unusable(path, `could not be loaded: ${redact(messageOf(error), [])}`);
+  }
+  if (typeof module.default !== 'function') {
+    throw unusable(path, 'does not have a function as its default export');
+  }
+  return module.default as DnsProviderFactory;
+}
+
+/** The same context, remembering each value it hands out so that none is shown later. */
+function watch({ credentials, log }: ProviderContext) {
+  const secrets = new Set(Object.values(credentials.declared?.() ?? {}));
+  const quote = (text: unknown): string =>
+    redact(messageOf(text), [...secrets].filter(maybeSecret));
+  const context: ProviderContext = {
+    credentials: {
+      get(...names) {
+        const value = credentials.get(...names);
+        if (value !== undefined) secrets.add(value);
+        return value;
+      },
+      source: (name) => credentials.source(name),
+      declared: () => credentials.declared?.() ?? {},
+    },
+    log: {
+      debug(message) {
+        log.debug(quote(message));
+      },
+      warn(message) {
+        log.warn(quote(message));
+      },
+    },
+  };
+  return { context, quote };
+}
+
+/** Stops waiting on abort or at the deadline, whether or not the work heeds its signal. */
+async function bounded<T>(
+  work: (signal: AbortSignal) => T | Promise<T>,
+  outer?: AbortSignal,
+): Promise<T> {
+  const deadline = new AbortController();
+  const timer = setTimeout(() => {
+    deadline.abort(new Error(`no result after ${String(CALL_DEADLINE_MS / 1000)} seconds`));
+  }, CALL_DEADLINE_MS);
+  const signal = outer ? AbortSignal.any([outer, deadline.signal]) : deadline.signal;
+  try {
+    signal.throwIfAborted();
+    return await new Promise<T>((resolve, reject) => {
+      signal.addEventListener('abort', () => {
+        reject(signal.reason as Error);
+      });
+      Promise.resolve(work(signal)).then(resolve, reject);
+    });
+  } finally {
+    clearTimeout(timer);
+  }
+}
+
+function isProvider(value: unknown): value is DnsProvider {
+  const { add, remove } = (value ?? {}) as Record<string, unknown>;
+  return typeof add === 'function' && typeof remove === 'function';
+}
+
+/** Opens a user's module, and holds it to certkeep's rules on deadlines, errors and secrets. */
+export async function openOwnModule(path: string, given: ProviderContext): Promise<DnsProvider> {
+  const factory = await importFactory(path);
+  const { context, quote } = watch(given);
+  const guarded = async <T>(
+    step: string,
+    work: (signal: AbortSignal) => T | Promise<T>,
+    signal?: AbortSignal,
+  ): Promise<T> => {
+    try {
+      return await bounded(work, signal);
+    } catch (error) {
+      signal?.throwIfAborted();
+      throw new CertkeepError('provider-failed', `${path} failed to ${step}: ${quote(error)}`, {
+        hint: 'Check that module and its credentials.',
+      });
+    }
+  };
+  const provider: unknown = await guarded('start', () => factory(context));
+  if (!isProvider(provider)) throw unusable(path, 'did not return an object with add and remove');
+  const call = (step: 'add' | 'remove') => (records: TxtRecord[], signal: AbortSignal) =>
+    guarded(`${step} records`, (inner) => provider[step](records, inner), signal);
+  return {
+    add: call('add'),
+    remove: call('remove'),
+    close: () => guarded('close', () => provider.close?.()),
+    needsZone: provider.needsZone,
+    resolvers: provider.resolvers,
+    propagationTimeoutSeconds: provider.propagationTimeoutSeconds,
+    pollingIntervalSeconds: provider.pollingIntervalSeconds,
+  };
+}

@@ -1,0 +1,56 @@
+import { isAbsolute } from 'node:path';
+import { builtInProvider, PROVIDER_NAMES, type ProviderName } from '../../providers/catalog.js';
+import type {
+  Credentials,
+  DnsProvider,
+  DnsProviderFactory,
+  ProviderContext,
+} from '../../providers/provider.js';
+import { CertkeepError, printable } from '../system/errors.js';
+
+export interface Providers {
+  /** Certificates with the same provider and credentials share one login and one zone cache. */
+  get(
+    nameOrPath: string,
+    credentials: Credentials & { digest: string },
+    log: ProviderContext['log'],
+  ): Promise<DnsProvider>;
+  close(): Promise<void>;
+}
+
+const BUILT_IN: Partial<Record<ProviderName, () => Promise<{ default: DnsProviderFactory }>>> = {};
+
+async function openProvider(nameOrPath: string, context: ProviderContext): Promise<DnsProvider> {
+  const name = builtInProvider(nameOrPath);
+  const load = name && BUILT_IN[name];
+  if (load) return (await load()).default(context);
+  if (!isAbsolute(nameOrPath)) {
+    throw new CertkeepError('provider-unknown', `no DNS provider "${printable(nameOrPath)}"`, {
+      hint: `Use one of ${PROVIDER_NAMES.join(', ')}, or the path of a module.`,
+    });
+  }
+  const { openOwnModule } = await import('../../providers/own-module.js');
+  return openOwnModule(nameOrPath, context);
+}
+
+export function openProviders(): Providers {
+  const opened = new Map<string, Promise<DnsProvider>>();
+  return {
+    get(nameOrPath, credentials, log) {
+      const key = `${credentials.digest} ${nameOrPath}`;
+      let provider = opened.get(key);
+      if (!provider) {
+        provider = openProvider(nameOrPath, { credentials, log });
+        opened.set(key, provider);
+        provider.catch(() => opened.delete(key));
+      }
+      return provider;
+    },
+    async close() {
+      const providers = [...opened.values()];
+      opened.clear();
+      // A logout that fails changes nothing about the certificates.
+      await Promise.allSettled(providers.map(async (provider) => (await provider).close?.()));
+    },
+  };
+}
