@@ -1,0 +1,82 @@
+import { accessSync, constants, existsSync, readdirSync } from 'node:fs';
+import { delimiter, join } from 'node:path';
+import { UNPACKED_BIN, canUnpack, unpack } from './debian.js';
+
+/** The Debian package that holds each program of the demo and the tests. */
+export const PACKAGES = {
+  pebble: 'pebble',
+  named: 'bind9',
+  'named-checkconf': 'bind9-utils',
+  'tsig-keygen': 'bind9',
+  dig: 'bind9-dnsutils',
+  nsupdate: 'bind9-dnsutils',
+  nginx: 'nginx',
+  postgres: 'postgresql',
+  initdb: 'postgresql',
+  psql: 'postgresql',
+  knotd: 'knot',
+  knotc: 'knot',
+  keymgr: 'knot',
+  apache2: 'apache2',
+  smtpd: 'opensmtpd',
+  chromium: 'chromium',
+  lego: 'lego',
+  certbot: 'certbot',
+  caddy: 'caddy',
+  age: 'age',
+  'age-keygen': 'age',
+  setfacl: 'acl',
+  getfacl: 'acl',
+  openssl: 'openssl',
+};
+
+function systemDirectories() {
+  const postgres = '/usr/lib/postgresql';
+  const versions = existsSync(postgres) ? readdirSync(postgres).sort((a, b) => b - a) : [];
+  return [
+    ...(process.env.PATH ?? '').split(delimiter).filter(Boolean),
+    '/usr/sbin',
+    '/usr/local/sbin',
+    ...versions.map((version) => join(postgres, version, 'bin')),
+  ];
+}
+
+function isExecutable(path) {
+  try {
+    accessSync(path, constants.X_OK);
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+function locate(name) {
+  // For hosts whose installed servers cannot read a config in a temporary directory.
+  const unpackedOnly = process.env.CERTKEEP_UNPACK_SERVERS === '1' && name in PACKAGES;
+  const directories = unpackedOnly ? [UNPACKED_BIN] : [...systemDirectories(), UNPACKED_BIN];
+  return directories.map((directory) => join(directory, name)).find(isExecutable);
+}
+
+/** The packages that hold those of `names` that this machine lacks. */
+export function missingPackages(names = Object.keys(PACKAGES)) {
+  return [...new Set(names.filter((name) => !locate(name)).map((name) => PACKAGES[name]))];
+}
+
+/** Makes all of `names` available with one download, or says what to install. */
+export function ensurePrograms(names = Object.keys(PACKAGES)) {
+  const missing = names.filter((name) => !locate(name));
+  if (missing.length === 0) return;
+  if (canUnpack() && missing.every((name) => name in PACKAGES)) {
+    unpack(missingPackages(missing), missing);
+  }
+  const absent = missing.filter((name) => !locate(name));
+  if (absent.length === 0) return;
+  const list = absent.map((name) => `  ${name} (Debian's package: ${PACKAGES[name] ?? 'unknown'})`);
+  throw new Error(`Install these programs and put them on PATH:\n${list.join('\n')}`);
+}
+
+/** Where a program is, and a whole environment to run it in. */
+export function findProgram(name) {
+  ensurePrograms([name]);
+  return { path: locate(name), env: { ...process.env } };
+}

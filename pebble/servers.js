@@ -1,0 +1,11 @@
+// Real servers on loopback for the demo, the tests and the benchmarks. Each has `stop()`.
+export { startBind } from './bind.js';
+export { startNginx } from './nginx.js';
+export { startPebble } from './pebble.js';
+export { freePort, waitForPort } from './ports.js';
+export { startPostgres } from './postgres.js';
+export { startProcess } from './processes.js';
+export { findProgram } from './programs.js';
+export { problem, startRelay } from './relay.js';
+export { createTlsIdentity, request } from './tls.js';
+export { packageFile } from './debian.js';
