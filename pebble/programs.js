@@ -51,7 +51,7 @@ function isExecutable(path) {
 }
 
 function locate(name) {
-  // For hosts whose installed servers cannot read a config in a temporary directory.
+  // Lets a machine that has the servers try the path that a new machine takes.
   const unpackedOnly = process.env.CERTKEEP_UNPACK_SERVERS === '1' && name in PACKAGES;
   const directories = unpackedOnly ? [UNPACKED_BIN] : [...systemDirectories(), UNPACKED_BIN];
   return directories.map((directory) => join(directory, name)).find(isExecutable);

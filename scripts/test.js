@@ -1,0 +1,17 @@
+// `npm test`: sets a fresh clone up, then runs vitest with the given arguments.
+import { delimiter } from 'node:path';
+import { UNPACKED_BIN } from '../pebble/debian.js';
+import { ensurePrograms } from '../pebble/programs.js';
+import { build, installDependencies, run } from './setup.js';
+
+installDependencies();
+build();
+try {
+  // Up front, so that no test spends its time limit on a download.
+  ensurePrograms();
+} catch (error) {
+  console.error(`${error.message}\nThe tests that need a missing program will fail.\n`);
+}
+
+const env = { ...process.env, PATH: process.env.PATH + delimiter + UNPACKED_BIN };
+run(process.execPath, ['node_modules/vitest/vitest.mjs', 'run', ...process.argv.slice(2)], { env });
