@@ -1,0 +1,143 @@
+import type { X509Certificate } from 'node:crypto';
+import { once } from 'node:events';
+import { connect, isIP } from 'node:net';
+import type { CertSettings, VerifyTarget } from '../config/settings.js';
+import type { Context } from '../system/context.js';
+import { CertkeepError, messageOf, printable } from '../system/errors.js';
+import { poll } from '../system/retry.js';
+import { SECOND } from '../system/time.js';
+import type { CertFacts } from '../x509/types.js';
+import { negotiateTls } from './starttls.js';
+
+const PATIENCE_MS = 8 * SECOND;
+/** Mail servers pause before their greeting on purpose: Postfix's postscreen for six seconds. */
+const CONNECTION_MS = 10 * SECOND;
+
+const EC_SIGNATURES = 'ECDSA+SHA256:ECDSA+SHA384:ECDSA+SHA512';
+const RSA_SIGNATURES = 'RSA-PSS+SHA256:RSA-PSS+SHA384:RSA+SHA256:RSA+SHA384';
+
+interface Probe {
+  target: VerifyTarget;
+  servername: string | undefined;
+  timeoutMs: number;
+  sigalgs?: string;
+}
+
+/** Confirms that every `verify` address serves this very certificate, allowing time for a reload. */
+export async function verifyServed(
+  cert: CertSettings,
+  facts: CertFacts,
+  context: Context,
+  { patienceMs = PATIENCE_MS, connectionMs = CONNECTION_MS } = {},
+): Promise<void> {
+  const results = await Promise.allSettled(
+    cert.verify.map(async (target) => {
+      const servername = serverNameFor(target.host, facts.domains);
+      const probe = { target, servername, timeoutMs: connectionMs };
+      let fault: CertkeepError | undefined;
+      await poll(
+        async () => {
+          fault = await faultOf(probe, facts, context.signal);
+          return fault ? undefined : true;
+        },
+        {
+          signal: context.signal,
+          timeoutMs: patienceMs,
+          firstMs: 50,
+          maxMs: SECOND,
+          onTimeout: () => fault ?? unreachable(target, 'it did not answer in time'),
+        },
+      );
+      context.log.debug(`${addressOf(target)} serves the certificate`);
+    }),
+  );
+  for (const result of results) if (result.status === 'rejected') throw result.reason;
+}
+
+/** The address is often `localhost`, which would select the server's default host. */
+export function serverNameFor(host: string, domains: string[]): string | undefined {
+  // RFC 6066, 3: an IP address is never sent as the name.
+  const names = domains.filter((name) => isIP(name) === 0);
+  const lower = host.toLowerCase();
+  const covered = names.includes(lower) || names.includes(lower.replace(/^[^.]+/, '*'));
+  if (covered) return lower;
+  return names.find((name) => !name.startsWith('*.')) ?? names[0]?.replace('*', 'certkeep-verify');
+}
+
+async function faultOf(
+  probe: Probe,
+  facts: CertFacts,
+  signal: AbortSignal,
+): Promise<CertkeepError | undefined> {
+  const isOurs = (leaf?: X509Certificate): boolean =>
+    leaf?.fingerprint256.replaceAll(':', '').toLowerCase() === facts.fingerprint;
+  let served: X509Certificate;
+  try {
+    served = await fetchLeaf(probe, signal);
+  } catch (error) {
+    signal.throwIfAborted();
+    return unreachable(probe.target, reasonOf(error));
+  }
+  if (isOurs(served)) return undefined;
+  const wantsRsa = facts.keyType?.startsWith('rsa') ?? false;
+  if (wantsRsa !== (served.publicKey.asymmetricKeyType === 'rsa')) {
+    // The server may hold an RSA and an EC certificate for one name, and choose by the client.
+    const sigalgs = wantsRsa ? RSA_SIGNATURES : EC_SIGNATURES;
+    const other = await fetchLeaf({ ...probe, sigalgs }, signal).catch(() => undefined);
+    if (isOurs(other)) return undefined;
+  }
+  return mismatch(probe, served, facts);
+}
+
+async function fetchLeaf(probe: Probe, outer: AbortSignal): Promise<X509Certificate> {
+  const tls = await import('node:tls');
+  const { target, servername, sigalgs } = probe;
+  const deadline = AbortSignal.timeout(probe.timeoutMs);
+  const signal = AbortSignal.any([outer, deadline]);
+  // Errors reach whichever step is waiting; these listeners are for those that come after it.
+  const ignore = (): void => undefined;
+  const socket = connect({ host: target.host, port: target.port, signal }).on('error', ignore);
+  try {
+    await once(socket, 'connect', { signal });
+    await negotiateTls(socket, target.protocol);
+    // The fingerprint is the test, so the issuer need not be trusted. Nothing is sent over it.
+    const secure = tls.connect({ socket, servername, sigalgs, rejectUnauthorized: false });
+    await once(secure.on('error', ignore), 'secureConnect', { signal });
+    const leaf = secure.getPeerX509Certificate();
+    secure.destroy();
+    if (!leaf) throw new Error('it showed no certificate');
+    return leaf;
+  } catch (error) {
+    throw deadline.aborted ? new Error('it did not answer in time') : error;
+  } finally {
+    socket.destroy();
+  }
+}
+
+function reasonOf(error: unknown): string {
+  if (error instanceof AggregateError) return reasonOf(error.errors[0]);
+  const isOpenSsl = error instanceof Error && 'reason' in error && typeof error.reason === 'string';
+  return printable(isOpenSsl ? `TLS failed (${String(error.reason)})` : messageOf(error), 200);
+}
+
+function addressOf({ protocol, host, port }: VerifyTarget): string {
+  const scheme = protocol === 'tls' ? '' : `${protocol}://`;
+  return printable(`${scheme}${isIP(host) === 6 ? `[${host}]` : host}:${String(port)}`);
+}
+
+function unreachable(target: VerifyTarget, reason: string): CertkeepError {
+  return new CertkeepError('verify-unreachable', `cannot verify ${addressOf(target)}: ${reason}`, {
+    hint: 'Check that the service runs there with TLS on. STARTTLS needs smtp://, imap:// or postgres://.',
+  });
+}
+
+function mismatch(probe: Probe, served: X509Certificate, facts: CertFacts): CertkeepError {
+  const asked = probe.servername === undefined ? '' : ` for ${probe.servername}`;
+  const found = `serial ${served.serialNumber.toLowerCase()} from ${served.issuer}`;
+  return new CertkeepError(
+    'verify-mismatch',
+    `${addressOf(probe.target)} serves another certificate${asked}: ` +
+      `${printable(found, 200)}, not serial ${facts.serial}`,
+    { hint: "Check that the service reads this certificate's files, and that it is reloaded." },
+  );
+}
