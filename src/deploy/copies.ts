@@ -22,16 +22,35 @@ export async function copiesInOrder(
   pair: Pair,
   context: Context,
 ): Promise<boolean> {
-  try {
-    for (const copy of cert.copies) {
+  return (await staleCopies(cert, pair, context)).length === 0;
+}
+
+/** The restarts that `writeCopies` will call for, to be recorded before a crash can lose them. */
+export async function servicesOfStaleCopies(
+  cert: CertSettings,
+  pair: Pair,
+  context: Context,
+): Promise<string[]> {
+  const stale = await staleCopies(cert, pair, context);
+  return [...new Set(stale.flatMap((copy) => copy.restartServices))];
+}
+
+async function staleCopies(
+  cert: CertSettings,
+  pair: Pair,
+  context: Context,
+): Promise<CopySettings[]> {
+  const stale: CopySettings[] = [];
+  for (const copy of cert.copies) {
+    try {
       const wanted = await wantedFor(copy, cert, pair, context);
       const parent = HeldDirectory.walk(dirname(copy.path), { create: false });
-      if (!parent.useSync(() => isInOrder(parent, copy, cert, wanted))) return false;
+      if (!parent.useSync(() => isInOrder(parent, copy, cert, wanted))) stale.push(copy);
+    } catch {
+      stale.push(copy);
     }
-    return true;
-  } catch {
-    return false;
   }
+  return stale;
 }
 
 /**
