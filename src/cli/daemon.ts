@@ -1,0 +1,62 @@
+import { once } from 'node:events';
+import { findConfig, loadConfig } from '../config/load.js';
+import type { Config } from '../config/settings.js';
+import { Daemon } from '../daemon/daemon.js';
+import { announceReady, takeNotifySocket } from '../daemon/systemd.js';
+import type { Context } from '../system/context.js';
+import { SECOND } from '../system/time.js';
+import { createDaemonLogger } from './daemon-log.js';
+import type { Flags, Session } from './session.js';
+
+const STOP_DEADLINE_MS = 9 * SECOND;
+
+/** Records a SIGHUP until it is taken; those that come during a reload count as one. */
+function watchHangups(signal: AbortSignal): () => Promise<void> {
+  let pending = false;
+  process.on('SIGHUP', () => (pending = true));
+  return async () => {
+    if (!pending) await once(process, 'SIGHUP', { signal });
+    pending = false;
+  };
+}
+
+/** What a provider or a server still holds up by then is cleaned up by the next run. */
+function exitInTime({ signal, log }: Context): void {
+  signal.addEventListener('abort', () => {
+    log.info('stopping');
+    setTimeout(() => {
+      log.warn('stopped before every job had ended; the next run cleans up after them');
+      process.exit(0);
+    }, STOP_DEADLINE_MS).unref();
+  });
+}
+
+export async function run(session: Session, _args: string[], flags: Flags): Promise<number> {
+  const { signal } = session.context;
+  const nextHangup = watchHangups(signal);
+  const notifySocket = takeNotifySocket();
+  const log = await createDaemonLogger({ json: session.json, verbose: flags.verbose === true });
+  const context = { ...session.context, log };
+  exitInTime(context);
+
+  const path = findConfig(session.configPath);
+  const load = async (): Promise<Config> => {
+    const config = await loadConfig(path, context);
+    for (const note of config.notes) log.warn(note);
+    return config;
+  };
+  const daemon = new Daemon(await load(), context);
+  try {
+    await daemon.start();
+    if (notifySocket) await announceReady(notifySocket, log);
+    while (!signal.aborted) {
+      await nextHangup();
+      await daemon.reload(load);
+    }
+  } catch (error) {
+    if (!signal.aborted) throw error;
+  } finally {
+    await daemon.stop();
+  }
+  return 0;
+}
