@@ -1,5 +1,6 @@
 import { createHash, createHmac, createPrivateKey, X509Certificate } from 'node:crypto';
 import type * as Pkijs from 'pkijs';
+import { childrenOf, type Element, expectTag, readElement, TAG } from './der.js';
 import { splitChain } from './pair.js';
 import type { Pair } from './types.js';
 
@@ -19,11 +20,6 @@ const OID = {
   shroudedKeyBag: '1.2.840.113549.1.12.10.1.2',
   certBag: '1.2.840.113549.1.12.10.1.3',
 };
-
-/** Bytes before the authenticated safe: five DER headers with two-byte lengths, a version, an OID. */
-const HEAD_BYTES = 30;
-/** Bytes of the closing MacData, and where its digest and salt stand in it. */
-const MAC_DATA = { bytes: 91, digestAt: 21, saltAt: 55 };
 
 const toArrayBuffer = (bytes: Uint8Array): ArrayBuffer => new Uint8Array(bytes).buffer;
 
@@ -90,10 +86,20 @@ async function shroudKey(keyPem: string, password: string): Promise<Pkijs.PKCS8S
  * the same bytes, and a run with nothing due must not load pkijs, so this goes by the MAC.
  */
 export function pkcs12Holds(file: Buffer, contents: Pkcs12Contents): boolean {
-  if (file.length <= HEAD_BYTES + MAC_DATA.bytes) return false;
-  const { salt, digest } = macOf(file.subarray(HEAD_BYTES, -MAC_DATA.bytes), contents);
-  const macData = file.subarray(-MAC_DATA.bytes);
-  return macData.indexOf(digest) === MAC_DATA.digestAt && macData.indexOf(salt) === MAC_DATA.saltAt;
+  try {
+    const [, authSafe, macData] = fieldsOf(readElement(file));
+    const wrapped = expectTag(fieldsOf(authSafe)[1], TAG.context0);
+    const [mac, salt] = fieldsOf(macData);
+    const wanted = macOf(readElement(wrapped.content).content, contents);
+    const octets = (element?: Element): Buffer => expectTag(element, TAG.octetString).content;
+    return wanted.salt.equals(octets(salt)) && wanted.digest.equals(octets(fieldsOf(mac)[1]));
+  } catch {
+    return false;
+  }
+}
+
+function fieldsOf(sequence: Element | undefined): Element[] {
+  return childrenOf(expectTag(sequence, TAG.sequence));
 }
 
 /**
