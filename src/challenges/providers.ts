@@ -18,7 +18,14 @@ export interface Providers {
   close(): Promise<void>;
 }
 
-const BUILT_IN: Partial<Record<ProviderName, () => Promise<{ default: DnsProviderFactory }>>> = {};
+const BUILT_IN: Partial<Record<ProviderName, () => Promise<{ default: DnsProviderFactory }>>> = {
+  cloudflare: () => import('../../providers/cloudflare.js'),
+  route53: () => import('../../providers/route53.js'),
+  inwx: () => import('../../providers/inwx.js'),
+  exec: () => import('../../providers/exec.js'),
+  httpreq: () => import('../../providers/httpreq.js'),
+  'acme-dns': () => import('../../providers/acme-dns.js'),
+};
 
 async function openProvider(nameOrPath: string, context: ProviderContext): Promise<DnsProvider> {
   const name = builtInProvider(nameOrPath);

@@ -1,0 +1,24 @@
+export function groupBy<T>(items: T[], keyOf: (item: T) => string): [string, T[]][] {
+  const groups = new Map<string, T[]>();
+  for (const item of items) {
+    const group = groups.get(keyOf(item)) ?? [];
+    groups.set(keyOf(item), group);
+    group.push(item);
+  }
+  return [...groups];
+}
+
+/**
+ * Like `Promise.all`, but fails only once everything has ended: no write may land after the
+ * clean-up that follows a failure, and one failed removal must not stop the others.
+ */
+export async function finishAll(work: Promise<unknown>[]): Promise<void> {
+  const results = await Promise.allSettled(work);
+  const failure = results.find((result) => result.status === 'rejected');
+  if (failure) throw failure.reason;
+}
+
+/** Hosts differ on whether TXT content comes back in zone-file quotes. */
+export function unquote(content: string): string {
+  return content.replace(/^"(.*)"$/s, '$1');
+}

@@ -1,0 +1,114 @@
+import { APIConnectionTimeoutError, APIError } from 'cloudflare/core/error';
+import { BaseRecords } from 'cloudflare/resources/dns/records';
+import { BaseZones } from 'cloudflare/resources/zones/zones';
+import { createClient } from 'cloudflare/tree-shakable';
+import * as v from 'valibot';
+import { CertkeepError } from '../src/system/errors.js';
+import type { HttpClient } from '../src/system/http.js';
+import { retry } from '../src/system/retry.js';
+import { SECOND } from '../src/system/time.js';
+import { refused, statusFailure, unreadableReply } from './api.js';
+import type { Variables } from './variables.js';
+
+const TOKEN = 'CLOUDFLARE_DNS_API_TOKEN';
+const ZONE_TOKEN = 'CLOUDFLARE_ZONE_API_TOKEN';
+const KEY = 'CLOUDFLARE_API_KEY';
+const EMAIL = 'CLOUDFLARE_EMAIL';
+
+/** Malformed or unknown credentials come as HTTP 400 with one of these. */
+const BAD_CREDENTIALS = [6003, 9103, 9106];
+
+const Problems = v.array(v.object({ code: v.number(), message: v.string() }));
+
+export type Permission = 'Zone:Read' | 'DNS:Edit';
+
+/** The variable to authenticate with. One in the certificate's files beats one in the process. */
+function secretFor(permission: Permission, variables: Variables): string {
+  const hasKey = variables.get(KEY) && variables.get(EMAIL);
+  const keyIsNearer = variables.isOwn(KEY) && !variables.isOwn(TOKEN);
+  if (!variables.get(TOKEN) || (hasKey && keyIsNearer)) return KEY;
+  const isStray = variables.isOwn(TOKEN) && !variables.isOwn(ZONE_TOKEN);
+  return permission === 'Zone:Read' && variables.get(ZONE_TOKEN) && !isStray ? ZONE_TOKEN : TOKEN;
+}
+
+function createSdk(secret: string, variables: Variables, http: HttpClient) {
+  const apiToken = secret === KEY ? null : variables.need(secret);
+  const apiKey = secret === KEY ? variables.need(KEY) : null;
+  const apiEmail = secret === KEY ? variables.need(EMAIL) : null;
+  // The SDK fills in whatever is left undefined from process.env, headers included.
+  return createClient({
+    resources: [BaseZones, BaseRecords],
+    apiToken,
+    apiKey,
+    apiEmail,
+    userServiceKey: null,
+    defaultHeaders: {
+      Authorization: apiToken && `Bearer ${apiToken}`,
+      'X-Auth-Key': apiKey,
+      'X-Auth-Email': apiEmail,
+      'X-Auth-User-Service-Key': null,
+    },
+    baseURL: variables.need('CLOUDFLARE_BASE_URL'),
+    timeout: Math.ceil(variables.number('CLOUDFLARE_HTTP_TIMEOUT') * SECOND),
+    fetch: http.fetch,
+    logLevel: 'off',
+    maxRetries: 0,
+  });
+}
+
+function problemsOf(error: unknown): v.InferOutput<typeof Problems> {
+  return error instanceof APIError && v.is(Problems, error.errors) ? error.errors : [];
+}
+
+export function hasCode(error: unknown, codes: number[]): boolean {
+  return problemsOf(error).some((problem) => codes.includes(problem.code));
+}
+
+export interface CloudflareClient {
+  /** Retries what is transient, and turns the SDK's errors into ours. */
+  call<T>(work: (sdk: ReturnType<typeof createSdk>) => Promise<T>, signal: AbortSignal): Promise<T>;
+  /** The next step when this client's credentials fall short. */
+  hint: string;
+}
+
+export function openClient(
+  permission: Permission,
+  variables: Variables,
+  http: HttpClient,
+): CloudflareClient {
+  const secret = secretFor(permission, variables);
+  const sdk = createSdk(secret, variables, http);
+  const needs = secret === KEY ? `belongs to ${EMAIL}` : `is valid and has ${permission}`;
+  const hint = `Check that ${variables.where(secret)} ${needs} for this zone.`;
+
+  function translate(error: unknown): CertkeepError {
+    if (error instanceof CertkeepError) return error;
+    if (error instanceof APIConnectionTimeoutError) {
+      const details = { hint: 'Check the network, and any proxy on the way.', transient: true };
+      return new CertkeepError('timeout', 'Cloudflare did not answer in time', details);
+    }
+    if (!(error instanceof APIError)) return unreadableReply('Cloudflare');
+    if (error.cause instanceof CertkeepError) return error.cause;
+    const { status, headers } = error as APIError;
+    if (status === undefined) return unreadableReply('Cloudflare');
+    const said = problemsOf(error).map(({ code, message }) => `${message} (${String(code)})`);
+    const words = variables.quote(said.join('; '));
+    if (status === 401 || status === 403 || hasCode(error, BAD_CREDENTIALS)) {
+      const why = words || `HTTP ${String(status)}`;
+      return refused(`Cloudflare refused a request that needs ${permission}: ${why}`, hint);
+    }
+    return statusFailure('Cloudflare', status, words, headers?.get('retry-after'));
+  }
+
+  return {
+    hint,
+    call(work, signal) {
+      const attempt = () =>
+        work(sdk).catch((error: unknown) => {
+          signal.throwIfAborted();
+          throw translate(error);
+        });
+      return retry(attempt, { signal });
+    },
+  };
+}

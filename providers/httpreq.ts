@@ -1,0 +1,53 @@
+import { createLimiter, retry } from '../src/system/retry.js';
+import { below, openJsonApi, refused, statusFailure } from './api.js';
+import { finishAll } from './batch.js';
+import type { DnsProvider, ProviderContext, TxtRecord } from './provider.js';
+import { readVariables, type Variables } from './variables.js';
+
+function basicCredentials(variables: Variables): string | undefined {
+  if (!variables.get('HTTPREQ_USERNAME') && !variables.get('HTTPREQ_PASSWORD')) return undefined;
+  const pair = `${variables.need('HTTPREQ_USERNAME')}:${variables.need('HTTPREQ_PASSWORD')}`;
+  return Buffer.from(pair).toString('base64');
+}
+
+export default function httpreq({ credentials }: ProviderContext): DnsProvider {
+  const variables = readVariables('httpreq', credentials);
+  const endpoint = variables.need('HTTPREQ_ENDPOINT');
+  const raw = variables.need('HTTPREQ_MODE').toUpperCase() === 'RAW';
+  const basic = basicCredentials(variables);
+  const headers: Record<string, string> = basic ? { authorization: `Basic ${basic}` } : {};
+  const api = openJsonApi(variables.number('HTTPREQ_HTTP_TIMEOUT'));
+  // Endpoints written for lego have only ever had one request at a time.
+  const inTurn = createLimiter(1);
+
+  async function post(action: string, record: TxtRecord, signal: AbortSignal): Promise<void> {
+    const url = below(endpoint, action);
+    const body = raw
+      ? { domain: record.domain, token: record.token, keyAuth: record.keyAuthorization }
+      : { fqdn: `${record.name}.`, value: record.value };
+    const reply = await api.post(url, body, headers, signal);
+    if (reply.status < 300) return;
+    if (reply.status === 401 || reply.status === 403) {
+      throw refused(
+        `${url.host} refused to ${action} ${record.name} (HTTP ${String(reply.status)})`,
+        `Check HTTPREQ_USERNAME and ${variables.where('HTTPREQ_PASSWORD')}.`,
+      );
+    }
+    const secrets = [basic ?? '', url.password, url.search.slice(1)];
+    const words = variables.quote(reply.body.toString(), ...secrets);
+    throw statusFailure(url.host, reply.status, words, reply.headers['retry-after']);
+  }
+
+  const send = (action: string, record: TxtRecord, signal: AbortSignal): Promise<void> =>
+    inTurn(() => retry(() => post(action, record, signal), { signal }));
+
+  return {
+    ...variables.timing,
+    needsZone: false,
+    async add(records, signal) {
+      for (const record of records) await send('present', record, signal);
+    },
+    remove: (records, signal) => finishAll(records.map((r) => send('cleanup', r, signal))),
+    close: () => api.close(),
+  };
+}

@@ -1,0 +1,99 @@
+import {
+  ChangeResourceRecordSetsCommand,
+  InvalidChangeBatch,
+  ListResourceRecordSetsCommand,
+  type Change,
+  type ChangeInfo,
+  type ResourceRecordSet,
+} from '@aws-sdk/client-route-53';
+import { CertkeepError } from '../src/system/errors.js';
+import { retry } from '../src/system/retry.js';
+import { unreadableReply } from './api.js';
+import type { Route53Api } from './route53-client.js';
+import type { Variables } from './variables.js';
+
+export interface Edit {
+  api: Route53Api;
+  variables: Variables;
+  zoneId: string;
+  action: 'add' | 'remove';
+  /** Each name, with its final dot, and our values there in quotes. */
+  names: [name: string, values: string[]][];
+  signal: AbortSignal;
+}
+
+function recordSet({ variables }: Edit, Name: string, values: string[]): ResourceRecordSet {
+  const ResourceRecords = values.map((Value) => ({ Value }));
+  return { Name, Type: 'TXT', TTL: variables.number('AWS_TTL'), ResourceRecords };
+}
+
+async function readSet({ api, zoneId, signal }: Edit, name: string) {
+  const command = new ListResourceRecordSetsCommand({
+    HostedZoneId: zoneId,
+    StartRecordName: name,
+    StartRecordType: 'TXT',
+    MaxItems: 1,
+  });
+  const reply = await api.call((client) => client.send(command, { abortSignal: signal }), signal);
+  return reply.ResourceRecordSets?.find(({ Name, Type }) => Name === name && Type === 'TXT');
+}
+
+/**
+ * DELETE must match the whole set and a batch is atomic, so DELETE with CREATE is a
+ * compare-and-swap. UPSERT would drop a value that another host wrote since we looked.
+ */
+function changesFor(edit: Edit, name: string, ours: string[], old?: ResourceRecordSet): Change[] {
+  const before = (old?.ResourceRecords ?? []).map(({ Value = '' }) => Value);
+  const others = before.filter((value) => !ours.includes(value));
+  const after = edit.action === 'add' ? [...others, ...ours] : others;
+  if (after.length === before.length) return [];
+  const next = { ...recordSet(edit, name, after), ...(old && { TTL: old.TTL }) };
+  return [
+    ...(old ? [{ Action: 'DELETE' as const, ResourceRecordSet: old }] : []),
+    ...(after.length > 0 ? [{ Action: 'CREATE' as const, ResourceRecordSet: next }] : []),
+  ];
+}
+
+/** Resolves with the refusal if the zone is not as the changes assume. */
+function submit({ api, zoneId, signal }: Edit, Changes: Change[]) {
+  const command = new ChangeResourceRecordSetsCommand({
+    HostedZoneId: zoneId,
+    ChangeBatch: { Comment: 'certkeep', Changes },
+  });
+  return api.call(async (client): Promise<ChangeInfo | InvalidChangeBatch> => {
+    try {
+      const { ChangeInfo } = await client.send(command, { abortSignal: signal });
+      if (!ChangeInfo?.Id) throw unreadableReply('Route 53');
+      return ChangeInfo;
+    } catch (error) {
+      if (error instanceof InvalidChangeBatch) return error;
+      throw error;
+    }
+  }, signal);
+}
+
+async function readAndSubmit(edit: Edit): Promise<ChangeInfo | undefined> {
+  const changes: Change[] = [];
+  for (const [name, ours] of edit.names) {
+    changes.push(...changesFor(edit, name, ours, await readSet(edit, name)));
+  }
+  if (changes.length === 0) return undefined;
+  const result = await submit(edit, changes);
+  if (!(result instanceof InvalidChangeBatch)) return result;
+  const words = edit.variables.quote(result.messages?.join('; ') ?? result.message);
+  throw new CertkeepError('provider-failed', `Route 53 rejected the change: ${words}`, {
+    hint: 'Check that the name is in that hosted zone, and has no CNAME or routing policy.',
+    transient: true,
+  });
+}
+
+/** One batch for all the names. Resolves with undefined if the zone was already as wanted. */
+export async function applyEdit(edit: Edit): Promise<ChangeInfo | undefined> {
+  // An account gets five requests a second, so first guess that no one else uses these names.
+  const guess = edit.names.flatMap(([name, ours]) =>
+    changesFor(edit, name, ours, edit.action === 'add' ? undefined : recordSet(edit, name, ours)),
+  );
+  const result = await submit(edit, guess);
+  if (!(result instanceof InvalidChangeBatch)) return result;
+  return retry(() => readAndSubmit(edit), { signal: edit.signal });
+}
