@@ -15,7 +15,7 @@ export interface StoreFiles {
 
 /** Keeps the session from idling out at the server, and finds a dead server from this side. */
 const HEARTBEAT = 15 * SECOND;
-export const RECONNECT_PAUSE = SECOND;
+const RECONNECT_PAUSE = SECOND;
 /** Queries wait this long for a restarting server. After that they fail at once. */
 const RESTART_GRACE = 10 * SECOND;
 
@@ -33,6 +33,7 @@ export class Link extends EventEmitter<LinkEvents> {
   private firstAttempt: Promise<void> | undefined;
   private timer: NodeJS.Timeout | undefined;
   private graceEndsAt = 0;
+  private reconnectedAt = -Infinity;
   private closed = false;
 
   constructor(
@@ -67,6 +68,11 @@ export class Link extends EventEmitter<LinkEvents> {
     return this.use(({ connection }) => connection.query<Row>(text, values));
   }
 
+  /** Just after a restart of the server, a host that is missing from it is not known to be dead. */
+  othersMayBeReconnecting(): boolean {
+    return performance.now() - this.reconnectedAt < 3 * RECONNECT_PAUSE;
+  }
+
   async close(): Promise<void> {
     this.closed = true;
     this.current = undefined;
@@ -82,7 +88,10 @@ export class Link extends EventEmitter<LinkEvents> {
       this.fail(toCertkeepError(error));
       return;
     }
-    if (this.problem) this.context.log.info('the shared store is back');
+    if (this.problem) {
+      this.context.log.info('the shared store is back');
+      this.reconnectedAt = performance.now();
+    }
     this.problem = undefined;
     this.beatLater(this.current);
     this.emit('up');

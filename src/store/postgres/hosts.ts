@@ -1,0 +1,53 @@
+import type { Link } from './link.js';
+import { CHANNEL, DAEMON_LOCK } from './schema.js';
+
+export interface LiveDaemon {
+  /** Of its server process; notices carry the same number. */
+  pid: number;
+  hostName: string;
+}
+
+/** A daemon is live while its session holds this lock, so no clocks are compared. */
+export async function joinDaemons(link: Link): Promise<void> {
+  await link.query('SELECT pg_advisory_lock($1, pg_backend_pid())', [DAEMON_LOCK]);
+}
+
+export function otherDaemons(link: Link): Promise<LiveDaemon[]> {
+  return link.query<LiveDaemon>(
+    `SELECT pid, substr(application_name, length('certkeep ') + 1) AS "hostName"
+     FROM pg_locks JOIN pg_stat_activity USING (pid)
+     WHERE locktype = 'advisory' AND classid = $1 AND objsubid = 2
+       AND datname = current_database() AND pid <> pg_backend_pid()`,
+    [DAEMON_LOCK],
+  );
+}
+
+export async function sendNotice(link: Link, payload: string): Promise<void> {
+  await link.query('SELECT pg_notify($1, $2)', [CHANNEL, payload]);
+}
+
+export interface Holding {
+  cert: string;
+  hostId: string;
+  hostName: string;
+  fingerprint: string;
+}
+
+export async function recordHolding(link: Link, holding: Holding): Promise<void> {
+  await link.query(
+    `WITH change AS (
+       INSERT INTO certkeep_holders VALUES ($1, $2, $3, $4)
+       ON CONFLICT (cert, host_id) DO UPDATE SET host_name = $3, fingerprint = $4
+     ) SELECT pg_notify($5, 'holders/' || $1)`,
+    [holding.cert, holding.hostId, holding.hostName, holding.fingerprint, CHANNEL],
+  );
+}
+
+/** Of the named certificates, or of all. */
+export function readHoldings(link: Link, certs?: string[]): Promise<Holding[]> {
+  return link.query<Holding>(
+    `SELECT cert, host_id AS "hostId", host_name AS "hostName", fingerprint
+     FROM certkeep_holders WHERE $1::text[] IS NULL OR cert = ANY ($1) ORDER BY host_name, host_id`,
+    [certs ?? null],
+  );
+}
