@@ -51,15 +51,8 @@ function isExecutable(path) {
 }
 
 function locate(name) {
-  // Lets a machine that has the servers try the path that a new machine takes.
-  const unpackedOnly = process.env.CERTKEEP_UNPACK_SERVERS === '1' && name in PACKAGES;
-  const directories = unpackedOnly ? [UNPACKED_BIN] : [...systemDirectories(), UNPACKED_BIN];
+  const directories = [...systemDirectories(), UNPACKED_BIN];
   return directories.map((directory) => join(directory, name)).find(isExecutable);
-}
-
-/** The packages that hold those of `names` that this machine lacks. */
-export function missingPackages(names = Object.keys(PACKAGES)) {
-  return [...new Set(names.filter((name) => !locate(name)).map((name) => PACKAGES[name]))];
 }
 
 /** Makes all of `names` available with one download, or says what to install. */
@@ -67,7 +60,7 @@ export function ensurePrograms(names = Object.keys(PACKAGES)) {
   const missing = names.filter((name) => !locate(name));
   if (missing.length === 0) return;
   if (canUnpack() && missing.every((name) => name in PACKAGES)) {
-    unpack(missingPackages(missing), missing);
+    unpack([...new Set(missing.map((name) => PACKAGES[name]))], missing);
   }
   const absent = missing.filter((name) => !locate(name));
   if (absent.length === 0) return;

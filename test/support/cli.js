@@ -12,10 +12,11 @@ export const CLI = join(ROOT, 'dist/certkeep.js');
 /**
  * Starts the built CLI. The child also has `output` (`{stdout, stderr}` so far) and `done`, which
  * resolves to `{status, signal, stdout, stderr}`. `env` adds to the environment, and `prefix` is a
- * command to run certkeep under.
+ * command to run certkeep under. `command` names another copy of certkeep.
  */
-export function spawnCertkeep(args, { env, input, prefix = [], ...options } = {}) {
-  const [program, ...rest] = [...prefix, process.execPath, CLI, ...args];
+export function spawnCertkeep(args, settings = {}) {
+  const { env, input, prefix = [], command = [process.execPath, CLI], ...options } = settings;
+  const [program, ...rest] = [...prefix, ...command, ...args];
   const child = spawn(program, rest, { env: { ...process.env, ...env }, ...options });
   child.stdin.on('error', () => {}).end(input);
   child.output = { stdout: '', stderr: '' };
