@@ -1,0 +1,206 @@
+import { RCODE, rcodeName } from '../src/dns/message.js';
+import { canonical } from '../src/dns/names.js';
+import { formatServer, parseServer, type DnsServer } from '../src/dns/servers.js';
+import { TSIG_ALGORITHMS, parseAlgorithm, parseKeyFile, parseSecret } from '../src/dns/tsig-key.js';
+import type { KeyStatement, TsigKey } from '../src/dns/tsig-key.js';
+import { sendUpdate, type TxtUpdate, type UpdateResult } from '../src/dns/update.js';
+import { CertkeepError, errnoOf, printable } from '../src/system/errors.js';
+import { readFileLimited } from '../src/system/files.js';
+import { retry } from '../src/system/retry.js';
+import { SECOND } from '../src/system/time.js';
+import type { Credentials, DnsProvider, ProviderContext, TxtRecord } from './provider.js';
+import { readVariables, type Variables } from './variables.js';
+
+/** Where each part of the key was set, for errors. */
+type KeySources = Record<keyof KeyStatement, string>;
+
+interface Target {
+  server: DnsServer;
+  key: TsigKey | undefined;
+  sources: KeySources;
+}
+
+/** lego's, so that its credentials files mean the same here. */
+const DEFAULT_ALGORITHM = 'hmac-sha1';
+const MAX_KEY_FILE_BYTES = 2 ** 20;
+/** Even with the longest names, this many fit one message. */
+const RECORDS_PER_UPDATE = 100;
+
+function invalid(cause: string, hint: string): CertkeepError {
+  return new CertkeepError('credentials-invalid', cause, { hint });
+}
+
+async function readKeyFile(variables: Variables, credentials: Credentials) {
+  // As for any VAR_FILE, the loader may have read and decrypted it already.
+  const loaded = credentials.get('RFC2136_TSIG', 'DNSUPDATE_TSIG');
+  const path = variables.get('RFC2136_TSIG_FILE');
+  if (loaded !== undefined || path === undefined) return loaded;
+  try {
+    return (await readFileLimited(path, MAX_KEY_FILE_BYTES, 'the TSIG key file')).toString();
+  } catch (error) {
+    if (error instanceof CertkeepError) throw error;
+    const where = variables.where('RFC2136_TSIG_FILE');
+    throw invalid(
+      `cannot read the file named by ${where} (${errnoOf(error) ?? 'unknown cause'})`,
+      'Check the path, and that this user may read it.',
+    );
+  }
+}
+
+async function readKeyStatement(
+  variables: Variables,
+  credentials: Credentials,
+): Promise<{ statement?: KeyStatement; sources: KeySources }> {
+  const text = await readKeyFile(variables, credentials);
+  if (text !== undefined) {
+    const file = `the file named by ${variables.where('RFC2136_TSIG_FILE')}`;
+    const statement = parseKeyFile(text);
+    if (!statement) {
+      const hint = 'It needs a name, an algorithm and a secret, as tsig-keygen writes them.';
+      throw invalid(`${file} holds no whole key statement`, hint);
+    }
+    const [name, algorithm] = [`the name in ${file}`, `the algorithm in ${file}`];
+    return { statement, sources: { name, algorithm, secret: `the secret in ${file}` } };
+  }
+  const sources = {
+    name: variables.where('RFC2136_TSIG_KEY'),
+    algorithm: variables.where('RFC2136_TSIG_ALGORITHM'),
+    secret: variables.where('RFC2136_TSIG_SECRET'),
+  };
+  if (!(variables.get('RFC2136_TSIG_KEY') ?? variables.get('RFC2136_TSIG_SECRET'))) {
+    return { sources };
+  }
+  const statement = {
+    name: variables.need('RFC2136_TSIG_KEY').trim(),
+    algorithm: variables.get('RFC2136_TSIG_ALGORITHM')?.trim() ?? DEFAULT_ALGORITHM,
+    secret: variables.need('RFC2136_TSIG_SECRET'),
+  };
+  return { statement, sources };
+}
+
+function toKey(statement: KeyStatement, sources: KeySources): TsigKey {
+  const name = canonical(statement.name);
+  const algorithm = parseAlgorithm(statement.algorithm);
+  const secret = parseSecret(statement.secret);
+  // Without `=`, a secret pasted in the wrong place is refused here, and never quoted later.
+  if (name.length > 253 || !name.split('.').every((label) => /^[\w@:-]{1,63}$/.test(label))) {
+    throw invalid(
+      `${sources.name} is not a key's name`,
+      'Use the name that the server has for it.',
+    );
+  }
+  if (!algorithm) {
+    const hint = `Use one of ${TSIG_ALGORITHMS.join(', ')}.`;
+    throw invalid(`${sources.algorithm} is not a TSIG algorithm`, hint);
+  }
+  if (!secret) throw invalid(`${sources.secret} is not base64`, 'Copy it again from the server.');
+  return { name, algorithm, secret };
+}
+
+type Refusal = [code: string, cause: string, hint: string];
+
+function signatureRefusal({ verdict, rcode }: UpdateResult, target: Target): Refusal | undefined {
+  const { key, sources } = target;
+  if (!key || !verdict || verdict.kind === 'verified') return undefined;
+  const { name, algorithm } = key;
+  switch (verdict.kind) {
+    case 'BADKEY':
+      return [
+        'tsig-bad-key',
+        `it has no TSIG key named "${printable(name)}" for hmac-${algorithm.hash} (BADKEY)`,
+        `Check ${sources.name}, and the algorithm, against the key in the server's config.`,
+      ];
+    case 'BADSIG':
+      return [
+        'tsig-bad-secret',
+        `its secret for the TSIG key "${printable(name)}" is another one (BADSIG)`,
+        `Check ${sources.secret} against the key in the server's config.`,
+      ];
+    case 'BADTRUNC':
+      return [
+        'tsig-bad-truncation',
+        'it wants a longer signature (BADTRUNC)',
+        `Check ${sources.algorithm} against the key in the server's config.`,
+      ];
+    case 'BADTIME': {
+      const ahead = verdict.serverAheadSeconds;
+      const offset = `${String(Math.abs(ahead))} seconds ${ahead < 0 ? 'behind' : 'ahead of'}`;
+      const hint = 'Set both clocks, for example by NTP.';
+      return ['tsig-bad-time', `its clock is ${offset} this host's (BADTIME)`, hint];
+    }
+    case 'unsigned':
+    case 'forged': {
+      // Servers do not sign some refusals, and believing a false one does no harm.
+      if (rcode !== RCODE.NOERROR) return undefined;
+      const fault = verdict.kind === 'unsigned' ? 'is not signed' : 'has a wrong signature';
+      const hint = 'Check that no proxy or firewall rewrites DNS on the way to that server.';
+      return ['tsig-bad-reply', `its reply ${fault}`, hint];
+    }
+  }
+}
+
+function rcodeRefusal(rcode: number, zone: string, { key, sources }: Target): Refusal | undefined {
+  const name = rcodeName(rcode);
+  if (rcode === RCODE.NOERROR) return undefined;
+  if (!key && (rcode === RCODE.REFUSED || rcode === RCODE.NOTAUTH)) {
+    const hint = `Set ${sources.name} and its secret, or check that it is that zone's primary.`;
+    return ['dns-update-refused', `it takes no unsigned changes to ${zone} (${name})`, hint];
+  }
+  if (rcode === RCODE.REFUSED) {
+    const hint = "Grant the key the challenge's TXT records in that zone's update-policy or ACL.";
+    return ['dns-update-refused', `the key may not make this change to ${zone} (${name})`, hint];
+  }
+  if (rcode === RCODE.NOTAUTH || rcode === RCODE.NOTZONE) {
+    const hint = "Point RFC2136_NAMESERVER at the zone's primary, or set dnsZone.";
+    return ['dns-update-wrong-zone', `it takes no updates for a zone ${zone} (${name})`, hint];
+  }
+  const hint = "See the server's log; it may be unable to write the zone's journal.";
+  return ['dns-update-failed', `it could not change ${zone} (${name})`, hint];
+}
+
+function checkResult(result: UpdateResult, zone: string, target: Target): void {
+  const refusal = signatureRefusal(result, target) ?? rcodeRefusal(result.rcode, zone, target);
+  if (!refusal) return;
+  const [code, cause, hint] = refusal;
+  const verb = result.rcode === RCODE.NOERROR ? 'did not confirm' : 'refused';
+  const message = `${formatServer(target.server)} ${verb} the DNS update: ${cause}`;
+  throw new CertkeepError(code, message, { hint, transient: result.rcode === RCODE.SERVFAIL });
+}
+
+function* batches(all: TxtRecord[]): Generator<{ zone: string; records: TxtRecord[] }> {
+  for (const zone of new Set(all.map((record) => record.zone))) {
+    const inZone = all.filter((record) => record.zone === zone);
+    while (inZone.length > 0) yield { zone, records: inZone.splice(0, RECORDS_PER_UPDATE) };
+  }
+}
+
+export default async function rfc2136({ credentials }: ProviderContext): Promise<DnsProvider> {
+  const variables = readVariables('rfc2136', credentials);
+  const server = parseServer(variables.need('RFC2136_NAMESERVER').trim());
+  if (!server) {
+    const cause = `${variables.where('RFC2136_NAMESERVER')} is not a server's address`;
+    throw invalid(cause, 'Write it as host or host:port.');
+  }
+  const { statement, sources } = await readKeyStatement(variables, credentials);
+  const target = { server, sources, key: statement && toKey(statement, sources) };
+  const ttl = variables.number('RFC2136_TTL');
+  const timeoutMs = variables.number('RFC2136_DNS_TIMEOUT') * SECOND;
+
+  const change =
+    (action: TxtUpdate['action']) =>
+    async (records: TxtRecord[], signal: AbortSignal): Promise<void> => {
+      for (const batch of batches(records)) {
+        const attempt = async (): Promise<void> => {
+          const options = { ...target, signal, timeoutMs, now: Date.now() };
+          checkResult(await sendUpdate({ ...batch, action, ttl }, options), batch.zone, target);
+        };
+        await retry(attempt, { signal, attempts: 2 });
+      }
+    };
+  return {
+    add: change('add'),
+    remove: change('remove'),
+    resolvers: [formatServer(server)],
+    ...variables.timing,
+  };
+}

@@ -1,0 +1,110 @@
+import { isIPv6 } from 'node:net';
+import type { ListenAddress } from '../config/settings.js';
+import { CertkeepError, errnoOf, messageOf, printable } from '../system/errors.js';
+import { poll } from '../system/retry.js';
+import { SECOND } from '../system/time.js';
+
+export type Stop = () => Promise<void>;
+/** Starts to serve `answers`, which keep changing while it runs. */
+export type Serve<T> = (address: ListenAddress, answers: ReadonlyMap<string, T>) => Promise<Stop>;
+
+interface ListenerSettings {
+  /** The option's name, for errors. */
+  kind: string;
+  address: ListenAddress;
+}
+
+/** Another certkeep process holds the port only while its own names are being validated. */
+const BUSY_PORT_WAIT_MS = 5 * SECOND;
+
+const FAULTS: Record<string, [code: string, cause: string, hint: string]> = {
+  EADDRINUSE: [
+    'port-in-use',
+    'another program listens there',
+    'Stop that program, let it forward the challenges to another port, or use webroot.',
+  ],
+  EACCES: [
+    'port-denied',
+    'this user may not open that port',
+    'Run as root or with CAP_NET_BIND_SERVICE, or forward the port to one above 1023.',
+  ],
+};
+
+function cannotListen({ kind, address }: ListenerSettings, error: unknown): CertkeepError {
+  const { host = '', port } = address;
+  const where = `${isIPv6(host) ? `[${host}]` : host}:${String(port)}`;
+  const [code, cause, hint] = FAULTS[errnoOf(error) ?? ''] ?? [
+    'listen-failed',
+    printable(messageOf(error)),
+    `Check that ${kind} names an address of this host.`,
+  ];
+  return new CertkeepError(code, `${kind} cannot open ${where}: ${cause}`, { hint, cause: error });
+}
+
+/** One port for all jobs. It is open for as long as any of them has an answer up. */
+export class SharedListener<T> {
+  readonly answers = new Map<string, T>();
+  private running: Promise<Stop> | undefined;
+  private stopped: Promise<void> = Promise.resolve();
+
+  constructor(private readonly settings: ListenerSettings) {}
+
+  async add(entries: [key: string, answer: T][], serve: Serve<T>, signal: AbortSignal) {
+    signal.throwIfAborted();
+    for (const [key, answer] of entries) this.answers.set(key, answer);
+    const running = (this.running ??= this.start(serve, signal));
+    try {
+      await running;
+    } catch (error) {
+      if (this.running === running) this.running = undefined;
+      for (const [key] of entries) this.answers.delete(key);
+      throw error;
+    }
+  }
+
+  async remove(keys: string[]): Promise<void> {
+    for (const key of keys) this.answers.delete(key);
+    if (this.answers.size > 0) return;
+    if (this.running) {
+      // Whoever started it has been told of a failure.
+      this.stopped = this.running.then((stop) => stop()).catch(() => undefined);
+      this.running = undefined;
+    }
+    await this.stopped;
+  }
+
+  private async start(serve: Serve<T>, signal: AbortSignal): Promise<Stop> {
+    await this.stopped;
+    let busy: unknown;
+    const attempt = (): Promise<Stop | undefined> =>
+      serve(this.settings.address, this.answers).catch((error: unknown) => {
+        if (errnoOf(error) !== 'EADDRINUSE') throw cannotListen(this.settings, error);
+        busy = error;
+        return undefined;
+      });
+    const onTimeout = (): Error => cannotListen(this.settings, busy);
+    return poll(attempt, { signal, timeoutMs: BUSY_PORT_WAIT_MS, maxMs: 200, onTimeout });
+  }
+}
+
+export interface ListenerPool<T> {
+  at(settings: ListenerSettings): SharedListener<T>;
+  close(): Promise<void>;
+}
+
+export function createListenerPool<T>(): ListenerPool<T> {
+  const listeners = new Map<string, SharedListener<T>>();
+  return {
+    at(settings) {
+      const key = `${settings.address.host ?? ''} ${String(settings.address.port)}`;
+      const listener = listeners.get(key) ?? new SharedListener<T>(settings);
+      listeners.set(key, listener);
+      return listener;
+    },
+    async close() {
+      await Promise.all(
+        [...listeners.values()].map((each) => each.remove([...each.answers.keys()])),
+      );
+    },
+  };
+}

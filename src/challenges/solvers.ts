@@ -1,0 +1,116 @@
+import type { CertSettings, ChallengeSettings, DnsSettings } from '../config/settings.js';
+import type { Context } from '../system/context.js';
+import { CertkeepError, printable } from '../system/errors.js';
+import { allFinished, type Method } from './method.js';
+import type { Providers } from './providers.js';
+import { createListenerPool, type ListenerPool } from './shared-listener.js';
+import type { Challenge, ChallengeType, Solver } from './solver.js';
+import type { ServedRecord } from '../dns/authority.js';
+import type { AlpnAnswer } from './listen-tls.js';
+
+export interface Solvers {
+  /** Reads credentials, and throws if they are unusable. It uses no network. */
+  solverFor(cert: CertSettings, context: Context): Promise<Solver>;
+  close(): Promise<void>;
+}
+
+/** What the jobs of one process have in common. */
+interface Shared {
+  http: ListenerPool<string>;
+  tls: ListenerPool<AlpnAnswer>;
+  dns: ListenerPool<ServedRecord[]>;
+  providers?: Promise<Providers>;
+  /** For providers, which outlive the certificate that first asked for them. */
+  log: Context['log'];
+}
+
+const TYPES: Record<ChallengeSettings['kind'], ChallengeType> = {
+  webroot: 'http-01',
+  listenHTTP: 'http-01',
+  listenTLS: 'tls-alpn-01',
+  listenDNS: 'dns-01',
+  dnsProvider: 'dns-01',
+};
+
+async function openProvider(name: string, dns: DnsSettings, shared: Shared, context: Context) {
+  const { loadCredentials } = await import('../config/credentials.js');
+  const credentials = await loadCredentials(dns, context);
+  shared.providers ??= import('./providers.js').then(({ openProviders }) => openProviders());
+  return (await shared.providers).get(name, credentials, shared.log);
+}
+
+async function openMethod(
+  settings: ChallengeSettings,
+  shared: Shared,
+  context: Context,
+): Promise<Method> {
+  switch (settings.kind) {
+    case 'webroot':
+      return (await import('./webroot.js')).webrootMethod(settings.path);
+    case 'listenHTTP':
+      return (await import('./listen-http.js')).httpMethod(shared.http.at(settings), context);
+    case 'listenTLS':
+      return (await import('./listen-tls.js')).tlsMethod(shared.tls.at(settings), context);
+    case 'listenDNS': {
+      const { responderMethod } = await import('./listen-dns.js');
+      return responderMethod(shared.dns.at(settings), settings.dns, context);
+    }
+    case 'dnsProvider': {
+      const provider = await openProvider(settings.provider, settings.dns, shared, context);
+      return (await import('./dns-provider.js')).providerMethod(provider, settings.dns, context);
+    }
+  }
+}
+
+function settingsFor(cert: CertSettings, domain: string): ChallengeSettings {
+  const settings = Object.hasOwn(cert.perDomain, domain) ? cert.perDomain[domain] : cert.challenge;
+  if (settings) return settings;
+  throw new CertkeepError('challenge-missing', `no challenge is set for ${printable(domain)}`, {
+    hint: 'Set webroot, listenHTTP, listenTLS, listenDNS or dnsProvider.',
+  });
+}
+
+/** The choices that some name really uses. A CSR's names may not be known yet. */
+function settingsInUse(cert: CertSettings): ChallengeSettings[] {
+  const isCovered = !cert.csr && cert.domains.every((name) => Object.hasOwn(cert.perDomain, name));
+  const fallback = cert.challenge && !isCovered ? [cert.challenge] : [];
+  return [...fallback, ...Object.values(cert.perDomain)];
+}
+
+async function openSolver(cert: CertSettings, shared: Shared, context: Context): Promise<Solver> {
+  // Names with equal settings share a method, so that their records go up in one batch.
+  const methods = new Map<string, Method>();
+  for (const settings of settingsInUse(cert)) {
+    const key = JSON.stringify(settings);
+    if (!methods.has(key)) methods.set(key, await openMethod(settings, shared, context));
+  }
+  const inEachMethod = async (step: keyof Method, challenges: Challenge[]): Promise<void> => {
+    const keys = challenges.map(({ domain }) => JSON.stringify(settingsFor(cert, domain)));
+    const work = [...methods].map(async ([key, method]) => {
+      const own = challenges.filter((_, index) => keys[index] === key);
+      if (own.length > 0) await method[step](own);
+    });
+    await allFinished(work);
+  };
+  return {
+    typeFor: (domain) => TYPES[settingsFor(cert, domain).kind],
+    present: (challenges) => inEachMethod('present', challenges),
+    cleanUp: (challenges) => inEachMethod('cleanUp', challenges),
+  };
+}
+
+export function openSolvers({ log }: Context): Solvers {
+  const shared: Shared = {
+    http: createListenerPool(),
+    tls: createListenerPool(),
+    dns: createListenerPool(),
+    log,
+  };
+  return {
+    solverFor: (cert, context) => openSolver(cert, shared, context),
+    async close() {
+      await Promise.all([shared.http.close(), shared.tls.close(), shared.dns.close()]);
+      await (await shared.providers)?.close();
+    },
+  };
+}

@@ -1,0 +1,61 @@
+import { messageOf } from '../system/errors.js';
+import { askServer, faultOf, valuesAt } from './query.js';
+import { formatServer, type DnsServer } from './servers.js';
+import type { NameServer } from './zones.js';
+
+type Finding = { kind: 'present' } | { kind: 'absent' | 'unknown'; problem: string };
+
+const TIMEOUT_MS = 3000;
+/** How long a server's other addresses get, once one of them has answered. */
+const SIBLING_WAIT_MS = 250;
+
+async function inspect(
+  address: DnsServer,
+  name: string,
+  values: string[],
+  signal: AbortSignal,
+): Promise<Finding> {
+  const where = formatServer(address);
+  try {
+    const options = { signal, timeoutMs: TIMEOUT_MS };
+    const reply = await askServer(address, { name, type: 'TXT' }, options);
+    const fault = faultOf(reply);
+    if (fault) return { kind: 'unknown', problem: `${where} answers with ${fault}` };
+    const found = valuesAt(reply.answers, name, 'TXT');
+    if (values.every((value) => found.includes(value))) return { kind: 'present' };
+    return { kind: 'absent', problem: `${where} lacks it` };
+  } catch (error) {
+    return { kind: 'unknown', problem: messageOf(error) };
+  }
+}
+
+/**
+ * Undefined if a name server has all these TXT values, else what is wrong. Addresses that this host
+ * cannot reach do not count if another one answers.
+ */
+export async function whyMissing(
+  server: NameServer,
+  { name, values }: { name: string; values: string[] },
+  signal: AbortSignal,
+): Promise<string | undefined> {
+  const enough = new AbortController();
+  const giveUp = (): void => {
+    enough.abort();
+  };
+  let timer: NodeJS.Timeout | undefined;
+  signal.throwIfAborted();
+  signal.addEventListener('abort', giveUp);
+  const findings = await Promise.all(
+    server.addresses.map(async (address) => {
+      const finding = await inspect(address, name, values, enough.signal);
+      if (finding.kind !== 'unknown') timer ??= setTimeout(giveUp, SIBLING_WAIT_MS);
+      return finding;
+    }),
+  );
+  clearTimeout(timer);
+  signal.removeEventListener('abort', giveUp);
+  signal.throwIfAborted();
+  const answered = findings.filter(({ kind }) => kind !== 'unknown');
+  const [worst] = (answered.length > 0 ? answered : findings).filter((f) => f.kind !== 'present');
+  return worst?.problem;
+}
