@@ -1,0 +1,162 @@
+import type { CaSettings } from '../config/settings.js';
+import { withLock, type Store } from '../store/store.js';
+import type { Context } from '../system/context.js';
+import { CertkeepError } from '../system/errors.js';
+import { generateKey } from '../x509/keys.js';
+import { lockAccount, readAccount, saveAccount, type Account } from './account-store.js';
+import type { Connection } from './connection.js';
+import { isObjection, suggestsLostAccount } from './problems.js';
+import { contactOf, deactivatedError, lookUpAccount, registerAccount } from './registration.js';
+import { openSigner, type Signer } from './signer.js';
+
+/** Which account is meant, where it is kept, and the way to its CA. */
+export interface AccountScope {
+  store: Store;
+  ca: CaSettings;
+  connection: Connection;
+  context: Context;
+}
+
+function locked<T>({ store, ca, context }: AccountScope, work: () => Promise<T>): Promise<T> {
+  return withLock(lockAccount(store, ca, context.signal), work);
+}
+
+async function save({ store, ca }: AccountScope, account: Account): Promise<Account> {
+  await saveAccount(store, ca, account);
+  return account;
+}
+
+/** Asks the CA which of the stored keys it knows. Call it under the lock. */
+async function recover(scope: AccountScope, account: Account): Promise<Account | undefined> {
+  const { connection, context } = scope;
+  const { keyPem, nextKeyPem } = account;
+  if (nextKeyPem !== undefined) {
+    const url = await lookUpAccount(connection, nextKeyPem, context);
+    if (url) return save(scope, { ...account, keyPem: nextKeyPem, nextKeyPem: undefined, url });
+  }
+  const url = await lookUpAccount(connection, keyPem, context);
+  return url === undefined ? undefined : save(scope, { ...account, url });
+}
+
+async function register(scope: AccountScope, keyPem: string): Promise<Account> {
+  const url = await registerAccount(scope.connection, scope.ca, keyPem, scope.context);
+  return save(scope, { keyPem, url, email: scope.ca.email });
+}
+
+/** Resolves with a registered account other than `doubted`, if there can be one. */
+function establish(scope: AccountScope, doubted?: Account): Promise<Account> {
+  return locked(scope, async () => {
+    const stored = await readAccount(scope.store, scope.ca);
+    if (typeof stored === 'object') {
+      const isSettled = stored.url !== undefined && !(doubted && isSame(stored, doubted));
+      if (isSettled) return stored;
+      return (await recover(scope, stored)) ?? register(scope, stored.keyPem);
+    }
+    if (stored === 'corrupt') {
+      const message = 'the stored account is corrupt; registering a new one';
+      scope.context.log.warn(message, { code: 'account-corrupt' });
+    }
+    // Saved first, or a crash could spend a single-use EAB key on an account that is then lost.
+    const { keyPem } = await save(scope, { keyPem: await generateKey('ec256') });
+    return register(scope, keyPem);
+  });
+}
+
+function isSame(left: Account, right: Account): boolean {
+  return left.url === right.url && left.keyPem === right.keyPem;
+}
+
+function signerOf(scope: AccountScope, account: Account): Promise<Signer> {
+  if (account.deactivated) throw deactivatedError(scope.ca.server);
+  return openSigner(scope.connection, account, scope.context);
+}
+
+/** Runs `work` as the account, registering it if need be and repairing it at most once. */
+export async function withAccount<T>(
+  scope: AccountScope,
+  work: (signer: Signer) => Promise<T>,
+): Promise<T> {
+  const stored = await readAccount(scope.store, scope.ca);
+  if (typeof stored === 'object' && stored.deactivated) throw deactivatedError(scope.ca.server);
+  // The connection is made while a new key is being saved. The first request reports any failure.
+  scope.connection.directory(scope.context).catch(() => undefined);
+  const account = typeof stored === 'object' && stored.url ? stored : await establish(scope);
+  try {
+    return await work(await signerOf(scope, account));
+  } catch (error) {
+    if (!suggestsLostAccount(error)) throw error;
+    const repaired = await establish(scope, account);
+    if (isSame(repaired, account)) throw error;
+    scope.context.log.info('the CA did not know the account as stored; repaired it');
+    return work(await signerOf(scope, repaired));
+  }
+}
+
+export async function updateContact(scope: AccountScope): Promise<void> {
+  const { store, ca, context } = scope;
+  await withAccount(scope, () =>
+    locked(scope, async () => {
+      const account = await readAccount(store, ca);
+      if (typeof account !== 'object' || account.email === ca.email) return;
+      const signer = await signerOf(scope, account);
+      await signer.step((client) => client.updateAccount({ contact: contactOf(ca) }));
+      await save(scope, { ...account, email: ca.email });
+      context.log.info(`updated the account's contact at ${new URL(ca.server).host}`);
+    }),
+  );
+}
+
+/** The account as the CA confirms it, which also settles an interrupted rotation. */
+async function confirmed(scope: AccountScope): Promise<Account> {
+  const stored = await readAccount(scope.store, scope.ca);
+  if (typeof stored === 'object' && stored.deactivated) throw deactivatedError(scope.ca.server);
+  const account = typeof stored === 'object' ? await recover(scope, stored) : undefined;
+  if (account) return account;
+  throw new CertkeepError('account-missing', `no account at ${new URL(scope.ca.server).host}`, {
+    hint: 'The next order registers one.',
+  });
+}
+
+/** RFC 8555 section 7.3.5. Both keys are on record until the outcome is known. */
+export function rotateKey(scope: AccountScope): Promise<Account> {
+  return locked(scope, async () => {
+    const account = await confirmed(scope);
+    const nextKeyPem = account.nextKeyPem ?? (await generateKey('ec256'));
+    await save(scope, { ...account, nextKeyPem });
+    const signer = await signerOf(scope, account);
+    try {
+      await signer.step((client) => client.updateAccountKey(nextKeyPem));
+    } catch (error) {
+      // If the reply was lost, the repeated request was signed with a key that no longer counts.
+      if (!isObjection(error)) throw error;
+      const url = await lookUpAccount(scope.connection, nextKeyPem, scope.context);
+      if (url !== account.url) throw error;
+    }
+    return save(scope, { ...account, keyPem: nextKeyPem, nextKeyPem: undefined });
+  });
+}
+
+/** RFC 8555 section 7.3.6. The record stays, so that no run quietly registers another account. */
+export function deactivate(scope: AccountScope): Promise<void> {
+  return locked(scope, async () => {
+    try {
+      const signer = await signerOf(scope, await confirmed(scope));
+      await signer.step((client) => client.updateAccount({ status: 'deactivated' }));
+    } catch (error) {
+      if (!(error instanceof CertkeepError) || error.code !== 'account-deactivated') throw error;
+    }
+    const account = await readAccount(scope.store, scope.ca);
+    if (typeof account === 'object') await save(scope, { ...account, deactivated: true });
+  });
+}
+
+/** The old account stays in use until the new one is registered. */
+export function replace(scope: AccountScope): Promise<Account> {
+  return locked(scope, async () => {
+    const stored = await readAccount(scope.store, scope.ca);
+    const old = typeof stored === 'object' ? stored : undefined;
+    const keyPem = old?.successorKeyPem ?? (await generateKey('ec256'));
+    await save(scope, old ? { ...old, successorKeyPem: keyPem } : { keyPem });
+    return register(scope, keyPem);
+  });
+}

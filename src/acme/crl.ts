@@ -1,0 +1,156 @@
+import { hash, type X509Certificate } from 'node:crypto';
+import { setImmediate } from 'node:timers/promises';
+import * as v from 'valibot';
+import { withLock, type Store } from '../store/store.js';
+import type { Context } from '../system/context.js';
+import { CertkeepError, errnoOf, printable, toCertkeepError } from '../system/errors.js';
+import { createHttpClient, type HttpClient } from '../system/http.js';
+import { createLimiter, retry } from '../system/retry.js';
+import { DAY, MINUTE } from '../system/time.js';
+import { readCrl } from '../x509/crl.js';
+import { crlUrls, readFields } from '../x509/fields.js';
+import { sha256Hex } from '../x509/keys.js';
+import { readCertificate, splitChain } from '../x509/pair.js';
+
+const MAX_CRL_BYTES = 64 * 2 ** 20;
+const MAX_URLS = 3;
+const MAX_REDIRECTS = 3;
+/** A CRL is kept as this many bytes of each serial's hash: about a fifth of its size. */
+const MARK_BYTES = 8;
+const FORGET_AFTER = 30 * DAY;
+
+// The times are kept apart from the lists, so that they can be read without them.
+const FETCHES = 'crl-fetches';
+const LISTS = 'crls';
+const Fetch = v.object({ at: v.number() });
+const List = v.object({ thisUpdate: v.number(), nextUpdate: v.number(), marks: v.string() });
+type List = v.InferOutput<typeof List>;
+
+export interface CrlChecker {
+  /** Undefined if the certificate names no CRL, or none that is current and genuine can be had. */
+  isRevoked(fullchainPem: string, context: Context): Promise<boolean | undefined>;
+  close(): void;
+}
+
+interface Source {
+  id: string;
+  url: string;
+  issuer: X509Certificate;
+}
+
+function markOf(serial: Buffer): Buffer {
+  return hash('sha256', serial, 'buffer').subarray(0, MARK_BYTES);
+}
+
+function isListed(list: List, serial: Buffer): boolean {
+  const [marks, mark] = [Buffer.from(list.marks, 'base64'), markOf(serial)];
+  let at = marks.indexOf(mark);
+  while (at >= 0 && at % MARK_BYTES !== 0) at = marks.indexOf(mark, at + 1);
+  return at >= 0;
+}
+
+async function condense(data: Buffer, issuer: X509Certificate, now: number): Promise<List> {
+  const { thisUpdate, nextUpdate = now + 2 * DAY, serials } = readCrl(data, issuer);
+  const blocks: Buffer[] = [];
+  let marks: Buffer[] = [];
+  for (const serial of serials) {
+    if (marks.push(markOf(serial)) < 5000) continue;
+    blocks.push(Buffer.concat(marks));
+    marks = [];
+    // A long list must not keep the daemon's listeners waiting.
+    await setImmediate();
+  }
+  return { thisUpdate, nextUpdate, marks: Buffer.concat([...blocks, ...marks]).toString('base64') };
+}
+
+async function download(http: HttpClient, firstUrl: string, signal: AbortSignal): Promise<Buffer> {
+  for (let url = firstUrl, hops = 0; ; hops++) {
+    const limits = { maxBytes: MAX_CRL_BYTES, timeoutMs: 2 * MINUTE };
+    const { status, headers, body } = await http.request({ url, signal, ...limits });
+    if (status === 200) return body;
+    if (status >= 400 || !headers.location || hops === MAX_REDIRECTS) {
+      throw new CertkeepError('crl-unusable', `the server answered with HTTP ${String(status)}`, {
+        hint: 'It is fetched again in a day. If this lasts, tell the CA.',
+        transient: status >= 500,
+      });
+    }
+    url = new URL(headers.location, url).href;
+  }
+}
+
+/** These records are a cache, so a damaged one is simply absent. */
+async function readCached<T>(record: Promise<unknown>, schema: v.GenericSchema<T>) {
+  try {
+    const value = await record;
+    return v.is(schema, value) ? value : undefined;
+  } catch (error) {
+    if (errnoOf(error) === 'record-corrupt') return undefined;
+    throw error;
+  }
+}
+
+async function fetchedWithin(store: Store, id: string, span: number, now: number) {
+  const last = await readCached(store.get(FETCHES, id), Fetch);
+  return last !== undefined && Math.abs(now - last.at) < span;
+}
+
+async function forgetUnused(store: Store, now: number): Promise<void> {
+  for (const id of await store.list(FETCHES)) {
+    if (await fetchedWithin(store, id, FORGET_AFTER, now)) continue;
+    await store.delete(LISTS, id);
+    await store.delete(FETCHES, id);
+  }
+}
+
+/** A failed fetch also counts as the day's fetch, and leaves the earlier list in place. */
+async function refresh(store: Store, http: HttpClient, source: Source, context: Context) {
+  const { id, url, issuer } = source;
+  const { signal, clock, log } = context;
+  const now = clock.now();
+  if (await fetchedWithin(store, id, DAY, now)) return;
+  try {
+    const data = await retry(() => download(http, url, signal), { signal, attempts: 2 });
+    const list = await condense(data, issuer, now);
+    const earlier = await readCached(store.get(LISTS, id), List);
+    // CRLs come over plain HTTP, where an old one can be replayed.
+    if (!earlier || earlier.thisUpdate <= list.thisUpdate) await store.put(LISTS, id, list);
+  } catch (error) {
+    signal.throwIfAborted();
+    const { message, code, hint } = toCertkeepError(error);
+    log.warn(`cannot check for revocation at ${printable(url, 200)}: ${message}`, { code, hint });
+  }
+  await store.put(FETCHES, id, { at: now });
+  await forgetUnused(store, now);
+}
+
+export function openCrlChecker(store: Store): CrlChecker {
+  let http: HttpClient | undefined;
+  // One download in memory at a time, however many certificates ask.
+  const oneAtATime = createLimiter(1);
+
+  async function listFrom(source: Source, context: Context): Promise<List | undefined> {
+    if (!(await fetchedWithin(store, source.id, DAY, context.clock.now()))) {
+      const work = () => refresh(store, (http ??= createHttpClient()), source, context);
+      await oneAtATime(() => withLock(store.lock(FETCHES, source.id, context.signal), work));
+    }
+    return readCached(store.get(LISTS, source.id), List);
+  }
+
+  return {
+    async isRevoked(fullchainPem, context) {
+      const [leafPem, issuerPem] = splitChain(fullchainPem);
+      if (issuerPem === undefined) return undefined;
+      const fields = readFields(readCertificate(leafPem).raw);
+      for (const url of crlUrls(fields).slice(0, MAX_URLS)) {
+        const issuer = readCertificate(issuerPem);
+        const issuerKey = readFields(issuer.raw).publicKeyInfo.toString('hex');
+        const id = sha256Hex(`${url}\n${issuerKey}`).slice(0, 32);
+        const list = await listFrom({ id, url, issuer }, context);
+        if (list && isListed(list, fields.serial)) return true;
+        if (list && list.nextUpdate > context.clock.now()) return false;
+      }
+      return undefined;
+    },
+    close: () => http?.close(),
+  };
+}

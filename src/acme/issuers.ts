@@ -1,0 +1,98 @@
+import type { CaSettings } from '../config/settings.js';
+import type { Store } from '../store/store.js';
+import type { Context } from '../system/context.js';
+import { CertkeepError } from '../system/errors.js';
+import { readAccount } from './account-store.js';
+import type { AccountScope } from './accounts.js';
+import type { Connection } from './connection.js';
+import type { Issuer } from './issuer.js';
+
+// The protocol is loaded only once a request has to be made.
+const loadProtocol = () => import('./protocol.js');
+
+export const LOCAL_CA = 'selfsigned';
+
+export interface IssuersOptions {
+  store: Store;
+  stateDir: string;
+  acceptTerms: boolean;
+}
+
+export interface Issuers {
+  issuerFor(ca: CaSettings): Promise<Issuer>;
+  /** Registers a new account in place of the present one. The local CA has none. */
+  replaceAccount(ca: CaSettings, context: Context): Promise<void>;
+  rotateAccountKey(ca: CaSettings, context: Context): Promise<void>;
+  deactivateAccount(ca: CaSettings, context: Context): Promise<void>;
+  close(): void;
+}
+
+type Protocol = Awaited<ReturnType<typeof loadProtocol>>;
+type Reach = (context: Context) => Promise<[Protocol, AccountScope]>;
+
+function acmeIssuer(store: Store, ca: CaSettings, reach: Reach): Issuer {
+  return {
+    async order(request, context) {
+      const [{ withAccount, runOrder }, scope] = await reach(context);
+      return withAccount(scope, (signer) => runOrder(signer, request));
+    },
+    async renewalWindow(fullchainPem, context) {
+      const [{ fetchRenewalWindow }, { connection }] = await reach(context);
+      return fetchRenewalWindow(connection, fullchainPem, context);
+    },
+    async revoke(pair, reason, context) {
+      const [{ revoke }, scope] = await reach(context);
+      await revoke(scope, pair, reason);
+    },
+    async syncContact(context) {
+      const account = await readAccount(store, ca);
+      if (typeof account !== 'object' || !account.url || account.deactivated) return;
+      if (account.email === ca.email) return;
+      const [{ updateContact }, scope] = await reach(context);
+      await updateContact(scope);
+    },
+  };
+}
+
+function termsNotAccepted(ca: CaSettings): CertkeepError {
+  const message = `the terms of service of ${new URL(ca.server).host} have not been accepted`;
+  return new CertkeepError('terms-not-accepted', message, {
+    hint: 'Read them, then set `acceptTerms: true` in the config.',
+  });
+}
+
+export function openIssuers({ store, stateDir, acceptTerms }: IssuersOptions): Issuers {
+  const connections = new Map<string, Connection>();
+
+  async function reach(ca: CaSettings, context: Context): ReturnType<Reach> {
+    if (!acceptTerms) throw termsNotAccepted(ca);
+    const protocol = await loadProtocol();
+    const key = `${ca.server}\n${ca.serverCaFile ?? ''}`;
+    const connection = connections.get(key) ?? new protocol.Connection(ca);
+    connections.set(key, connection);
+    return [protocol, { store, ca, connection, context }];
+  }
+
+  const accountChange =
+    (change: 'replace' | 'rotateKey' | 'deactivate') =>
+    async (ca: CaSettings, context: Context): Promise<void> => {
+      if (ca.server === LOCAL_CA) return;
+      const [protocol, scope] = await reach(ca, context);
+      await protocol[change](scope);
+    };
+
+  return {
+    async issuerFor(ca) {
+      if (ca.server !== LOCAL_CA) return acmeIssuer(store, ca, (context) => reach(ca, context));
+      const { localIssuer } = await import('./local-ca.js');
+      return localIssuer(store, stateDir);
+    },
+    replaceAccount: accountChange('replace'),
+    rotateAccountKey: accountChange('rotateKey'),
+    deactivateAccount: accountChange('deactivate'),
+    close() {
+      for (const connection of connections.values()) connection.close();
+      connections.clear();
+    },
+  };
+}

@@ -1,0 +1,142 @@
+import type { Challenge } from '../challenges/solver.js';
+import { CertkeepError, errnoOf, messageOf, toCertkeepError } from '../system/errors.js';
+import { readCsr } from '../x509/csr.js';
+import { normalizeForeignName, sameNames } from '../x509/names.js';
+import { readFacts } from '../x509/pair.js';
+import { fetchAuthorizations, startValidations, tasksFor } from './authorizations.js';
+import { validationFailure } from './authorizations.js';
+import type { OrderRequest } from './issuer.js';
+import { badReply } from './messages.js';
+import { awaitChange, download, fetchOrder, finalize, placeOrder } from './order-steps.js';
+import type { OrderState } from './order-steps.js';
+import { describeProblem, isObjection } from './problems.js';
+import type { Signer } from './signer.js';
+
+/** After these, the order itself is of no more use. */
+const DEAD_ENDS = ['validation-failed', 'caa-forbids', 'order-failed', 'ca-bad-reply'];
+
+function isDeadEnd(error: unknown): boolean {
+  return isObjection(error) || DEAD_ENDS.includes(errnoOf(error) ?? '');
+}
+
+/** One order's way from wherever it stands to its certificate, and the answers it has put up. */
+class Fulfilment {
+  #answers: Challenge[] = [];
+  #removal: Promise<void> | undefined;
+
+  constructor(
+    readonly signer: Signer,
+    readonly request: OrderRequest,
+    readonly order: OrderState,
+  ) {}
+
+  async run(): Promise<string> {
+    let url: string | undefined = this.order.url;
+    try {
+      return await this.#advance();
+    } catch (error) {
+      if (isDeadEnd(error)) url = undefined;
+      throw error;
+    } finally {
+      const hadAnswers = this.#answers.length > 0 || this.#removal !== undefined;
+      await this.#removeAnswers();
+      if (hadAnswers || url === undefined) await this.#recordEnd(url);
+    }
+  }
+
+  async #advance(): Promise<string> {
+    const { signer, request } = this;
+    let order = this.order;
+    if (order.status === 'pending') order = await this.#prove();
+    else await request.saveProgress({ url: order.url, challenges: [] });
+    // The CA has seen the answers, so they can come down while it signs.
+    void this.#removeAnswers();
+    if (order.status === 'ready') order = await finalize(signer, order, await request.csrPem());
+    if (order.status === 'ready') order = await awaitChange(signer, order);
+    if (order.status === 'processing') order = await awaitChange(signer, order);
+    if (order.status !== 'valid') throw await this.#explain(order);
+    return download(signer, order, request.preferredChain);
+  }
+
+  async #prove(): Promise<OrderState> {
+    const { signer, request, order } = this;
+    const authorizations = await fetchAuthorizations(signer, order);
+    const tasks = tasksFor(authorizations, request, signer.keyPem);
+    const challenges = tasks.map(({ challenge }) => challenge);
+    await request.saveProgress({ url: order.url, challenges });
+    this.#answers = challenges;
+    if (challenges.length > 0) await request.solver.present(challenges);
+    const { retryAt, took = 0 } = (await startValidations(signer, tasks)) ?? {};
+    try {
+      return await awaitChange(signer, { ...order, retryAt, took });
+    } catch (error) {
+      if (errnoOf(error) !== 'order-timeout') throw error;
+      throw validationFailure(await fetchAuthorizations(signer, order)) ?? error;
+    }
+  }
+
+  async #explain(order: OrderState): Promise<CertkeepError> {
+    if (order.status !== 'invalid') return badReply(`the order went back to ${order.status}`);
+    const failure = validationFailure(await fetchAuthorizations(this.signer, order));
+    const reason = order.error ? describeProblem(order.error) : 'no reason given';
+    const hint = 'Run `certkeep doctor`. The next run places a new order.';
+    return failure ?? new CertkeepError('order-failed', `the CA gave up: ${reason}`, { hint });
+  }
+
+  /** Never fails: answers that stay up stay on record, for the next run to remove. */
+  async #removeAnswers(): Promise<void> {
+    if (this.#answers.length > 0) {
+      this.#removal ??= this.request.solver.cleanUp(this.#answers).then(
+        () => void (this.#answers = []),
+        (error: unknown) => {
+          this.#warn('could not remove the challenge answers', error);
+        },
+      );
+    }
+    await this.#removal;
+  }
+
+  /** A failure here must hide neither the certificate nor the order's own error. */
+  async #recordEnd(url: string | undefined): Promise<void> {
+    try {
+      await this.request.saveProgress({ url, challenges: this.#answers });
+    } catch (error) {
+      this.#warn("could not record the order's progress", error);
+    }
+  }
+
+  #warn(what: string, error: unknown): void {
+    const { message, code, hint } = toCertkeepError(error);
+    this.signer.context.log.warn(`${what}: ${message}`, { code, hint });
+  }
+}
+
+/** Undefined if the earlier order is of no use. */
+async function resume(signer: Signer, request: OrderRequest, url: string) {
+  const { log, clock } = signer.context;
+  try {
+    const order = await fetchOrder(signer, url);
+    const names = order.identifiers.map(({ value }) => normalizeForeignName(value));
+    if (order.status === 'invalid' || !sameNames(names, request.domains)) return undefined;
+    log.info('resuming the earlier order');
+    const chain = await new Fulfilment(signer, request, order).run();
+    const [facts, csr] = [readFacts(chain), await readCsr(await request.csrPem())];
+    return facts.keyId === csr.keyId && facts.notAfter > clock.now() ? chain : undefined;
+  } catch (error) {
+    if (!isDeadEnd(error)) throw error;
+    log.debug(`the earlier order is of no use: ${messageOf(error)}`);
+    return undefined;
+  }
+}
+
+/** Resolves with the full chain. */
+export async function runOrder(signer: Signer, original: OrderRequest): Promise<string> {
+  let csr: Promise<string> | undefined;
+  const request = { ...original, csrPem: () => (csr ??= original.csrPem()) };
+  const resumed = request.resumeUrl && (await resume(signer, request, request.resumeUrl));
+  if (resumed) return resumed;
+  const placed = placeOrder(signer, request);
+  // Made while the order is on its way, and awaited so that a bad CSR costs no validation.
+  const [order] = await Promise.all([placed, request.csrPem()]);
+  return new Fulfilment(signer, request, order).run();
+}
