@@ -1,0 +1,206 @@
+import { existsSync } from 'node:fs';
+import { dirname, join, resolve } from 'node:path';
+import type { Context } from '../system/context.js';
+import { errnoOf, messageOf, printable, toCertkeepError, UsageError } from '../system/errors.js';
+import { readFileLimited } from '../system/files.js';
+import { certNameFault, resolveCert } from './certs.js';
+import { checkOneChallenge } from './challenges.js';
+import { expandGlob, isGlob } from './glob.js';
+import { asMapping, knownEntries, readOptions } from './options.js';
+import type { Options } from './options.js';
+import { ConfigError, describeProblem } from './problems.js';
+import type { Findings, Place } from './problems.js';
+import { certSchema, configSchema, DEFAULTS, defaultsSchema, globalSchema } from './schema.js';
+import type { CertOptions, GlobalOptions } from './schema.js';
+import type { CertSettings, Config, NotifyTarget } from './settings.js';
+import { sopsFormatOf } from './sops/format.js';
+import { decodeText, needsCredentialsDirectory, resolvePath } from './text.js';
+import { parseYaml, placeIn, readData } from './yaml.js';
+import type { RawMap } from './yaml.js';
+
+const SYSTEM_CONFIG = '/etc/certkeep/certs.yaml';
+const MAX_BYTES = 16 * 1024 * 1024;
+const MAX_CERTS = 100_000;
+const MAX_NOTES = 50;
+
+interface Source {
+  root: RawMap;
+  place: Place;
+}
+
+interface Reading extends Findings {
+  context: Context;
+  /** Of all files so far. */
+  bytes: number;
+}
+
+/** The config's absolute path. The file need not exist. */
+export function findConfig(option: string | undefined): string {
+  const named = option ?? process.env.CERTKEEP_CONFIG;
+  if (named) return resolve(named);
+  return existsSync('certs.yaml') ? resolve('certs.yaml') : SYSTEM_CONFIG;
+}
+
+async function parseSource(file: string, bytes: Buffer, reading: Reading): Promise<Source> {
+  reading.bytes += bytes.length;
+  if (reading.bytes > MAX_BYTES) {
+    throw new UsageError('too-large', 'the config and the files it includes are over 16 MB');
+  }
+  const text = decodeText(bytes, file);
+  const format = sopsFormatOf(text);
+  const sops = format && (await import('./sops/decrypt.js'));
+  const yaml = sops
+    ? await sops.decryptConfig({ file, text, format }, reading.context)
+    : parseYaml(text, file);
+  const place = placeIn(yaml, reading);
+  const root = asMapping(readData(yaml, reading), 'the config', place);
+  // As in Compose files, `x-` keys hold anchors. `$schema` is for editors.
+  for (const key of root.keys()) if (key.startsWith('x-') || key === '$schema') root.delete(key);
+  return { root, place };
+}
+
+const readConfigFile = (file: string) => readFileLimited(file, MAX_BYTES, 'the config');
+
+async function readIncludes(globals: Options<GlobalOptions>, main: string, reading: Reading) {
+  const sources: Source[] = [];
+  const seen = new Set([main]);
+  const { directory } = globals.place;
+  for (const [index, pattern] of (globals.values.include ?? []).entries()) {
+    const report = (error: unknown): undefined => {
+      if (error instanceof ConfigError)
+        for (const each of error.problems) reading.errors.push(each);
+      else globals.place.at('include', index).error(`include: ${messageOf(error)}`);
+    };
+    const files = isGlob(pattern)
+      ? await expandGlob(directory, pattern).catch(report)
+      : [resolvePath(directory, pattern)];
+    for (const file of files ?? []) {
+      if (seen.has(file) || reading.bytes > MAX_BYTES) continue;
+      seen.add(file);
+      const source = await readConfigFile(file)
+        .then((bytes) => parseSource(file, bytes, reading))
+        .catch(report);
+      if (!source) continue;
+      knownEntries({ certs: configSchema.entries.certs }, source.root, source.place);
+      sources.push(source);
+    }
+  }
+  return sources;
+}
+
+/** Two writers of one path would undo each other's work, and restart services, on every run. */
+function claimCopies(cert: CertSettings, place: Place, writers: Map<string, string>): void {
+  const stateDir = dirname(cert.directory);
+  for (const [index, { path }] of cert.copies.entries()) {
+    const at = place.at('copies', index);
+    const other = writers.get(path);
+    const inState = path.startsWith(join(stateDir, '/')) ? path.slice(stateDir.length) : '';
+    if (other) at.error(`copies: ${path} is already written by a copy of ${other}`);
+    if (
+      /^\/(\.certkeep|[^/]+\/(\.current|\.gen-|(key|cert|chain|full|fullchain)\.pem$))/.test(
+        inState,
+      )
+    ) {
+      at.error(`copies: ${path} is one of certkeep's own files`);
+    }
+    writers.set(path, cert.name);
+  }
+}
+
+function readCerts(sources: Source[], defaults: Options<CertOptions>, stateDir: string) {
+  const certs: CertSettings[] = [];
+  const defined = new Map<string, Place>();
+  const writers = new Map<string, string>();
+  for (const source of sources) {
+    const parent = source.place.at('certs');
+    const entries = asMapping(source.root.get('certs'), 'certs', parent);
+    if (certs.length + entries.size > MAX_CERTS) {
+      parent.error('a config is limited to 100,000 certificates');
+      break;
+    }
+    for (const [name, raw] of entries) {
+      const place = parent.at(name);
+      const fault = certNameFault(name);
+      if (fault) place.error(fault);
+      // Some file systems ignore case, and would give both one directory.
+      const folded = name.normalize().toLowerCase();
+      const earlier = defined.get(folded);
+      if (earlier) place.error(`${name} is already defined at ${earlier.describe()}`);
+      defined.set(folded, place);
+      if (Object.hasOwn(certSchema.entries, name) && raw !== null && !(raw instanceof Map)) {
+        place.error(`${name} is an option: indent it under a certificate`);
+        continue;
+      }
+      const own = readOptions(certSchema, asMapping(raw, name, place), place);
+      const cert = resolveCert(name, own, defaults, stateDir);
+      claimCopies(cert, place, writers);
+      certs.push(cert);
+    }
+  }
+  return certs;
+}
+
+function notifyTargets(targets: GlobalOptions['notify']): NotifyTarget[] {
+  return (targets ?? []).map(({ webhook, webhookFile, command }) => {
+    if (webhook) return { webhook };
+    return webhookFile ? { webhookFile } : { command: command ?? '' };
+  });
+}
+
+function readGlobals({ root, place }: Source): Options<GlobalOptions> {
+  const known = knownEntries(configSchema.entries, root, place);
+  const own = known.filter(([key]) => Object.hasOwn(globalSchema.entries, key));
+  const globals = readOptions(globalSchema, new Map(own.map(([key, , raw]) => [key, raw])), place);
+  if (needsCredentialsDirectory(globals.values.stateDir ?? '')) {
+    place.at('stateDir').error('stateDir: $CREDENTIALS_DIRECTORY is not set');
+  }
+  return globals;
+}
+
+/** Reads a config from memory as if it stood at `file`, to check one before it is written. */
+export async function parseConfig(bytes: Buffer, file: string, context: Context): Promise<Config> {
+  const reading: Reading = { context, bytes: 0, errors: [], notes: [] };
+  const main = await parseSource(file, bytes, reading);
+  const globals = readGlobals(main);
+  const at = main.place.at('defaults');
+  const inherited = asMapping(main.root.get('defaults'), 'defaults', at);
+  const defaults = readOptions(defaultsSchema, inherited, at);
+  checkOneChallenge(defaults.values, at);
+
+  const { values } = globals;
+  const stateDir = values.stateDir ?? DEFAULTS.stateDir;
+  const included = await readIncludes(globals, file, reading);
+  const certs = readCerts([main, ...included], defaults, stateDir);
+  if (reading.errors.length > 0) throw new ConfigError(reading.errors);
+
+  const notes = reading.notes.slice(0, MAX_NOTES).map(describeProblem);
+  if (reading.notes.length > MAX_NOTES) notes.push(`and ${reading.notes.length - MAX_NOTES} more`);
+  if (certs.length === 0) notes.push(`${printable(file)} names no certificates`);
+  return {
+    file,
+    acceptTerms: values.acceptTerms ?? DEFAULTS.acceptTerms,
+    stateDir,
+    maxConcurrentRenewals: values.maxConcurrentRenewals ?? DEFAULTS.maxConcurrentRenewals,
+    listenStatus: values.listenStatus ?? undefined,
+    notify: notifyTargets(values.notify),
+    store: values.store ?? undefined,
+    certs,
+    notes,
+  };
+}
+
+export async function loadConfig(path: string, context: Context): Promise<Config> {
+  const file = resolve(path);
+  try {
+    return await parseConfig(await readConfigFile(file), file, context);
+  } catch (error) {
+    if (error instanceof UsageError) throw error;
+    if (errnoOf(error) === 'ENOENT') {
+      throw new UsageError('config-missing', `there is no config at ${printable(file)}`, {
+        hint: 'Name one with -c, or write one with "certkeep init".',
+      });
+    }
+    const { code, message, hint } = toCertkeepError(error);
+    throw new UsageError(code, message, { hint, cause: error });
+  }
+}

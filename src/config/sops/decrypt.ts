@@ -1,0 +1,156 @@
+import { isMap, isScalar, isSeq } from 'yaml';
+import type { Context } from '../../system/context.js';
+import { CertkeepError, printable } from '../../system/errors.js';
+import { ConfigError } from '../problems.js';
+import { decodeText } from '../text.js';
+import { parseYaml } from '../yaml.js';
+import type { YamlFile } from '../yaml.js';
+import { findDataKey } from './age.js';
+import type { SopsFile } from './format.js';
+import { damaged, readMetadata, unflatten } from './metadata.js';
+import type { Metadata } from './metadata.js';
+import { runSops } from './program.js';
+import { decryptLeaves, encryptionRule } from './values.js';
+import type { Leaf } from './values.js';
+
+const MAX_DEPTH = 64;
+
+/** Decrypts the leaves in place, or resolves with the reason why it takes the sops program. */
+async function decryptWithAge(
+  leaves: Leaf[],
+  metadata: Metadata,
+  file: string,
+  context: Context,
+): Promise<string | undefined> {
+  const isEncrypted = encryptionRule(metadata);
+  if (!isEncrypted) return 'its rule for what is encrypted is one that only sops reads';
+  if (metadata.key_groups.length > 1) return 'its key is split between key groups';
+  const { age, pgp, kms, gcp_kms, hckms, azure_kv, hc_vault } = metadata.key_groups[0] ?? metadata;
+  const hasOtherKeys =
+    [pgp, kms, gcp_kms, hckms, azure_kv, hc_vault].some((keys) => keys.length > 0) ||
+    age.some(({ recipient }) => !/^age1[^1]+$/.test(recipient));
+  if (age.length === 0 && hasOtherKeys) return 'it is not encrypted to an age key';
+  if (age.length === 0) throw damaged(file, 'it lists no keys');
+
+  const { dataKey, tried, sawOtherIdentity } = await findDataKey(age, file, context);
+  if (dataKey) {
+    decryptLeaves(leaves, { metadata, dataKey, file }, isEncrypted);
+    return undefined;
+  }
+  const looked = `tried ${tried.join(', ')}`;
+  if (hasOtherKeys || sawOtherIdentity) return `no plain age key fits; ${looked}`;
+  const recipients = printable(age.map(({ recipient }) => recipient).join(' or '), 200);
+  throw new CertkeepError('sops-no-key', `no age key decrypts ${printable(file)}; ${looked}`, {
+    hint: `Set SOPS_AGE_KEY_FILE to the file that holds the key for ${recipients}.`,
+  });
+}
+
+function leavesOf(node: unknown, path: string[], file: string, depth = 0): Leaf[] {
+  if (depth > MAX_DEPTH) throw damaged(file, 'it is nested too deeply');
+  if (isSeq(node)) {
+    // SOPS stores a comment inside a list as an item of that list.
+    node.items = node.items.filter(
+      (item) => !(isScalar(item) && /^ENC\[.*,type:comment\]$/.test(String(item.value))),
+    );
+    return node.items.flatMap((item) => leavesOf(item, path, file, depth + 1));
+  }
+  if (isMap(node)) {
+    return node.items.flatMap(({ key, value }) => {
+      if (!isScalar(key)) throw damaged(file, 'it has a key that is not text');
+      return leavesOf(value, [...path, String(key.value)], file, depth + 1);
+    });
+  }
+  if (node === null || (isScalar(node) && node.value === null)) return [];
+  // SOPS writes aliases out in full, so one that is here now would escape the MAC.
+  if (!isScalar(node)) throw damaged(file, 'it has a YAML alias');
+  const replace = (plain: Buffer): void => {
+    const isBinary = path.length === 1 && path[0] === 'data';
+    const isFlag = String(node.value).endsWith(',type:bool]');
+    const text = isBinary ? decodeText(plain, file) : plain.toString();
+    node.value = isFlag ? text.toLowerCase() : text;
+  };
+  return [{ path, value: node.value as Leaf['value'], replace }];
+}
+
+function parseTree(text: string, file: string): YamlFile {
+  try {
+    return parseYaml(text, file);
+  } catch (error) {
+    if (!(error instanceof ConfigError)) throw error;
+    throw damaged(file, `line ${error.problems[0]?.line ?? 1} does not parse`);
+  }
+}
+
+async function decryptTree(source: SopsFile, context: Context): Promise<YamlFile> {
+  const { file } = source;
+  const yaml = parseTree(source.text, file);
+  const { document } = yaml;
+  const node = isMap(document.contents) ? document.get('sops') : undefined;
+  // Walking the metadata first refuses aliases, which `toJSON` would expand.
+  leavesOf(node ?? null, [], file);
+  const metadata = readMetadata(isMap(node) ? node.toJSON() : undefined, file);
+  document.delete('sops');
+  const leaves = leavesOf(document.contents, [], file);
+  const reason = await decryptWithAge(leaves, metadata, file, context);
+  return reason ? parseTree(await runSops(source, reason, context), file) : yaml;
+}
+
+/** Gives back the lines that were encrypted, quotes and all, as `sops --decrypt` does. */
+async function decryptDotenv(source: SopsFile, context: Context): Promise<string> {
+  const { file } = source;
+  const flat: [string, string][] = [];
+  const leaves: Leaf[] = [];
+  const lines = source.text.split('\n').map((line, index) => {
+    if (line.trim() === '' || line.startsWith('#')) return '';
+    const equals = line.indexOf('=');
+    if (equals < 0) throw damaged(file, `line ${index + 1} does not parse`);
+    const [key, value] = [line.slice(0, equals), line.slice(equals + 1).replaceAll('\\n', '\n')];
+    if (key.startsWith('sops_')) {
+      flat.push([key.slice('sops_'.length), value]);
+      return '';
+    }
+    const replace = (plain: Buffer): void => {
+      lines[index] = `${key}=${plain.toString().replaceAll('\n', '\\n')}`;
+    };
+    leaves.push({ path: [key], value, replace });
+    return line;
+  });
+  const reason = await decryptWithAge(leaves, readMetadata(unflatten(flat), file), file, context);
+  const text = reason ? await runSops(source, reason, context) : lines.join('\n');
+  return decodeText(Buffer.from(text), file);
+}
+
+/** SOPS wraps a file of any other kind as JSON with the one key `data`. */
+function wrappedText({ document }: YamlFile, { format }: SopsFile): string | undefined {
+  const root = document.contents;
+  const data = format === 'json' && isMap(root) && root.items.length === 1 && root.get('data');
+  return typeof data === 'string' ? data : undefined;
+}
+
+export async function decryptConfig(source: SopsFile, context: Context): Promise<YamlFile> {
+  if (source.format === 'dotenv' || source.format === 'ini') {
+    throw new CertkeepError('bad-config', `${printable(source.file)} is not a YAML or JSON file`);
+  }
+  const yaml = await decryptTree(source, context);
+  const text = wrappedText(yaml, source);
+  return text === undefined ? yaml : parseYaml(text, source.file);
+}
+
+/** The file's text; or for YAML and JSON, its values, with nested keys joined by dots. */
+export async function decryptSecrets(
+  source: SopsFile,
+  context: Context,
+): Promise<string | Map<string, string>> {
+  if (source.format === 'dotenv') return decryptDotenv(source, context);
+  if (source.format === 'ini') return runSops(source, 'it is an INI file', context);
+  const yaml = await decryptTree(source, context);
+  const text = wrappedText(yaml, source);
+  if (text !== undefined) return text;
+  const values = new Map<string, string>();
+  for (const { path, value } of leavesOf(yaml.document.contents, [], source.file)) {
+    const key = path.join('.');
+    // The items of a list share a key, and providers take lists with commas.
+    values.set(key, [values.get(key), value].filter((part) => part !== undefined).join(','));
+  }
+  return values;
+}

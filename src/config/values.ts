@@ -1,0 +1,88 @@
+import { isIPv6 } from 'node:net';
+import { PROVIDER_NAMES } from '../../providers/catalog.js';
+import { printable, UsageError } from '../system/errors.js';
+import { parseCronWindow } from './cron-window.js';
+import { nearest } from './problems.js';
+import type { ListenAddress, VerifyTarget } from './settings.js';
+
+function refuse(reason: string): never {
+  throw new UsageError('bad-config', reason);
+}
+
+function splitAddress(text: string): { host?: string; port?: number } | undefined {
+  if (isIPv6(text)) return { host: text };
+  const match = /^(?:\[([^\]]+)\]|([\w.-]*))(?::(\d{1,5}))?$/.exec(text);
+  if (!match) return undefined;
+  const [, bracketed, plain, digits] = match;
+  const host = bracketed ?? plain;
+  const port = digits === undefined ? undefined : Number(digits);
+  if (bracketed !== undefined && !isIPv6(bracketed)) return undefined;
+  if (port !== undefined && (port < 1 || port > 65535)) return undefined;
+  return { ...(host && { host }), ...(port && { port }) };
+}
+
+export function parseListenAddress(text: string): ListenAddress {
+  const address = splitAddress(/^\d+$/.test(text) ? `:${text}` : text);
+  if (!address?.port) refuse('must be ":PORT" or "HOST:PORT", with a port from 1 to 65535');
+  return { ...address, port: address.port };
+}
+
+export function parseDnsServer(text: string): string {
+  if (!splitAddress(text)?.host) refuse('must be "HOST" or "HOST:PORT", one to a list item');
+  return text;
+}
+
+const VERIFY_PORTS = { tls: 443, smtp: 25, imap: 143, postgres: 5432 };
+const VERIFY_SCHEMES = new Map<string, VerifyTarget['protocol']>([
+  ['tls', 'tls'],
+  ['https', 'tls'],
+  ['smtp', 'smtp'],
+  ['imap', 'imap'],
+  ['postgres', 'postgres'],
+  ['postgresql', 'postgres'],
+]);
+
+export function parseVerifyTarget(text: string): VerifyTarget {
+  const [, scheme = 'tls', rest = ''] = /^(?:(\w+):\/\/)?([^/]*)\/?$/.exec(text) ?? [];
+  const protocol = VERIFY_SCHEMES.get(scheme.toLowerCase());
+  const address = splitAddress(rest);
+  if (!protocol || !address?.host || /^\d+$/.test(address.host)) {
+    refuse('must be "HOST:PORT", or an smtp://, imap:// or postgres:// address');
+  }
+  return { protocol, host: address.host, port: address.port ?? VERIFY_PORTS[protocol] };
+}
+
+export function parseMode(text: string): number {
+  const digits = /^(?:0o?)?([0-7]{3})$/.exec(text)?.[1];
+  if (digits === undefined) refuse('must be three octal digits, such as "0640"');
+  const mode = parseInt(digits, 8);
+  const beyondOwner = (((mode >> 3) | mode) & ~(mode >> 6) & 0o7) !== 0;
+  // Tools that rewrite YAML turn 0640 into 416, which would be a very different mode.
+  if (beyondOwner || !(mode & 0o400)) {
+    refuse(
+      'is read as octal, and must let the owner read and give nobody more than the owner: ' +
+        'write it in quotes, such as "0640"',
+    );
+  }
+  return mode;
+}
+
+export function parseProvider(text: string): string {
+  if (text.includes('/')) return text;
+  const names: readonly string[] = PROVIDER_NAMES;
+  if (names.includes(text.toLowerCase())) return text.toLowerCase();
+  return refuse(
+    `"${printable(text, 40)}" is not built in (the nearest is "${nearest(text, names)}"): ` +
+      `use one of ${names.join(', ')}, or the path of a module`,
+  );
+}
+
+export function parseRenewWindow(text: string): string {
+  if (parseCronWindow(text).nextOpening(0) === undefined) refuse('matches no day of any year');
+  return text;
+}
+
+export function parseWebhook(text: string): string {
+  if (!/^https?:\/\//i.test(text) || !URL.canParse(text)) refuse('must be an http(s):// URL');
+  return text;
+}
