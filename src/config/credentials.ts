@@ -1,6 +1,7 @@
 import { createHash } from 'node:crypto';
 import { readFileSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
+import { PROVIDERS } from '../../providers/catalog.js';
 import type { Credentials } from '../../providers/provider.js';
 import type { Context } from '../system/context.js';
 import { CertkeepError, printable, toCertkeepError } from '../system/errors.js';
@@ -28,7 +29,14 @@ interface Layer {
  * The built-in providers' part of the process's environment. The rest changes from run to run, so
  * it would defeat the back-off if it were in the digest, and its `_FILE`s are not ours to open.
  */
-const PROVIDER_VARIABLE = /^(RFC2136|DNSUPDATE|CF|CLOUDFLARE|AWS|INWX|EXEC|HTTPREQ|ACME_DNS)_/;
+const PROVIDER_VARIABLES = new Set(
+  Object.values(PROVIDERS)
+    .flatMap(({ variables }) => variables.flatMap(({ names }) => names))
+    .flatMap((name) => [name, `${name}_FILE`]),
+);
+/** Settings such as AWS_CONFIG_FILE and an `exec` program's LOG_FILE, which hold no secret. */
+const PLAIN_PATH = /(^|_)(CONFIG|CERT|CA|LOG)_FILE$/;
+const NAMED = 'credentialFiles';
 const MAX_WARNINGS = 5;
 
 async function openLayer(
@@ -43,7 +51,8 @@ async function openLayer(
     const isFile = name.endsWith('_FILE');
     const resolved = isFile ? resolvePath(directory, value) : value;
     layer.variables.set(name, resolved);
-    if (isFile) layer.files.set(name, await readSecret(resolved, context).catch(toCertkeepError));
+    if (!isFile || (label !== NAMED && PLAIN_PATH.test(name))) continue;
+    layer.files.set(name, await readSecret(resolved, context).catch(toCertkeepError));
   }
   return layer;
 }
@@ -102,18 +111,15 @@ export async function loadCredentials(
   { environmentFile, credentialFiles }: CredentialSources,
   context: Context,
 ): Promise<Credentials & { digest: string }> {
-  const named = await openLayer('credentialFiles', Object.entries(credentialFiles), '.', context);
+  const named = await openLayer(NAMED, Object.entries(credentialFiles), '.', context);
   for (const content of named.files.values()) if (typeof content !== 'string') throw content;
   const inherited = Object.entries(process.env).flatMap(([name, value]): [string, string][] =>
     value ? [[name, value]] : [],
   );
-  const ours = inherited.filter(([name]) => PROVIDER_VARIABLE.test(name));
+  const ours = inherited.filter(([name]) => PROVIDER_VARIABLES.has(name));
   const environment = await openLayer('the environment', ours, '.', context);
-  const layers = [
-    named,
-    ...(environmentFile ? [await openEnvironmentFile(environmentFile, context)] : []),
-    environment,
-  ];
+  const file = environmentFile ? [await openEnvironmentFile(environmentFile, context)] : [];
+  const layers = [named, ...file, environment];
   const digest = digestOf(layers);
   environment.variables = new Map([...inherited, ...environment.variables]);
 
@@ -127,6 +133,13 @@ export async function loadCredentials(
         }
       }
       return undefined;
+    },
+    declared() {
+      const declared = new Map(file[0]?.variables);
+      for (const [name, path] of named.variables) {
+        declared.set(name, path).delete(name.slice(0, -'_FILE'.length));
+      }
+      return Object.fromEntries(declared);
     },
     source(name) {
       for (const { label, variables } of layers) {

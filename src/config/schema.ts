@@ -1,5 +1,5 @@
 import * as v from 'valibot';
-import { PROVIDER_NAMES } from '../../providers/catalog.js';
+import { PROVIDERS } from '../../providers/catalog.js';
 import { messageOf } from '../system/errors.js';
 import { normalizeName } from '../x509/names.js';
 import { KEY_TYPES } from '../x509/types.js';
@@ -56,6 +56,8 @@ const parsed = <T>(parse: (value: string) => T) =>
     }),
   );
 
+const inCode = (words: string[]): string => words.map((word) => `\`${word}\``).join(', ');
+
 const path = kind('path', matching(/^[^\n]+$/, 'must be a path'));
 const script = kind('shell script', anyText);
 const name = kind('name', parsed(normalizeName));
@@ -83,7 +85,7 @@ export const challengeOptions = {
   listenTLS: option(address, 'TLS-ALPN-01: answer on this address, such as `:443`.'),
   dnsProvider: option(
     kind('provider', parsed(values.parseProvider)),
-    `DNS-01: ${PROVIDER_NAMES.map((word) => `\`${word}\``).join(', ')}, or the path of a module.`,
+    `DNS-01: ${inCode(Object.keys(PROVIDERS))}, or the path of a module.`,
   ),
   listenDNS: option(address, 'DNS-01: answer delegated queries on this address, such as `:53`.'),
 };
@@ -106,7 +108,7 @@ const dnsOptions = {
   dnsPropagationCheck: option(flag, 'Wait until every name server of the zone has the record.'),
   dnsRecursivePropagationCheck: option(flag, 'Also wait until the resolvers return the record.'),
   dnsPropagationServers: option(dnsServers, "Servers to check instead of the zone's NS records."),
-  dnsPropagationWait: option(seconds(0), 'A fixed time to wait for the record to spread.'),
+  dnsPropagationWait: option(seconds(0), 'A further pause after those checks.'),
 };
 
 export const perDomainSchema = mapping({ ...challengeOptions, ...dnsOptions });
@@ -126,7 +128,7 @@ const nameOptions = {
 const caOptions = {
   server: option(
     kind('name or URL', parsed(resolveServer)),
-    `A directory URL, or ${SERVER_NAMES.map((word) => `\`${word}\``).join(', ')}.`,
+    `A directory URL, or ${inCode(SERVER_NAMES)}.`,
   ),
   serverCaFile: option(path, "Roots to trust when connecting to the CA, beside the system's."),
   email: option(
@@ -232,7 +234,10 @@ export const globalSchema = mapping({
   ),
   include: option(list(kind('glob', text)), 'Files that add `certs`.'),
   listenStatus: option(address, "The address of the daemon's status server."),
-  notify: option(list(notifyTarget), 'Where the daemon reports trouble.'),
+  notify: option(
+    list(notifyTarget),
+    'Where to report failures, near expiry, revocation and recovery.',
+  ),
   store: option(
     mapping({
       urlFile: v.pipe(path, v.description('The file that holds the PostgreSQL URL.')),

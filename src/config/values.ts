@@ -1,5 +1,5 @@
 import { isIPv6 } from 'node:net';
-import { PROVIDER_NAMES } from '../../providers/catalog.js';
+import { builtInProvider, PROVIDERS } from '../../providers/catalog.js';
 import { printable, UsageError } from '../system/errors.js';
 import { parseCronWindow } from './cron-window.js';
 import { nearest } from './problems.js';
@@ -69,8 +69,9 @@ export function parseMode(text: string): number {
 
 export function parseProvider(text: string): string {
   if (text.includes('/')) return text;
-  const names: readonly string[] = PROVIDER_NAMES;
-  if (names.includes(text.toLowerCase())) return text.toLowerCase();
+  const builtIn = builtInProvider(text.toLowerCase());
+  if (builtIn) return builtIn;
+  const names = Object.keys(PROVIDERS);
   return refuse(
     `"${printable(text, 40)}" is not built in (the nearest is "${nearest(text, names)}"): ` +
       `use one of ${names.join(', ')}, or the path of a module`,
