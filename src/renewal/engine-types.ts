@@ -1,4 +1,5 @@
-import type { CertSettings } from '../config/settings.js';
+import type { RevocationReason } from '../acme/issuer.js';
+import type { CaSettings, CertSettings } from '../config/settings.js';
 import type { CertkeepError } from '../system/errors.js';
 
 export type CertState = 'missing' | 'placeholder' | 'valid' | 'due' | 'expired' | 'revoked';
@@ -20,6 +21,8 @@ export interface CertStatus {
   failures: number;
   /** It will not come right by waiting, or time is running out. */
   needsAttention: boolean;
+  /** With a shared store: the hosts that hold the current certificate. */
+  hosts?: string[];
 }
 
 export interface JobOptions {
@@ -28,6 +31,15 @@ export interface JobOptions {
   force?: boolean;
   /** Order now with a new key, even with `reuseKey`. */
   regenerate?: boolean;
+  /** Called as each certificate finishes. */
+  onResult?: (result: JobResult) => void;
+}
+
+export interface Preview {
+  name: string;
+  order: boolean;
+  steps: string[];
+  status: CertStatus;
 }
 
 export interface JobResult {
@@ -52,6 +64,11 @@ export interface Engine {
   placeholders(certs: CertSettings[]): Promise<Map<string, CertkeepError>>;
   /** From disk alone. */
   status(cert: CertSettings): Promise<CertStatus>;
+  /** What `run` would do, with no write and no network. */
+  preview(cert: CertSettings, options: JobOptions): Promise<Preview>;
+  /** Resolves with the revoked certificate's serial. */
+  revoke(cert: CertSettings, reason: RevocationReason): Promise<string>;
+  replaceAccount(ca: CaSettings): Promise<void>;
   /** For daemons, with a shared store: answers other hosts' challenges and reports changed names. */
   watch(onChange: (names: string[]) => void): Promise<void>;
   /** Why the shared store cannot be used now; undefined if it can, or if there is none. */

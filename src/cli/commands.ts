@@ -1,0 +1,172 @@
+import type { Flags, Session } from './session.js';
+
+export interface CommandSpec {
+  name: string;
+  /** In commander's notation: `<required>`, `[optional]`, `[many...]`. */
+  arguments: string[];
+  summary: string;
+  options: { flags: string; description: string }[];
+  /** The values that the first argument takes. */
+  choices?: string[];
+  load(): Promise<{ run: (session: Session, args: string[], flags: Flags) => Promise<number> }>;
+}
+
+const option = (flags: string, description: string) => ({ flags, description });
+
+export const GLOBAL_OPTIONS = [
+  option(
+    '-c, --config <file>',
+    'the config ($CERTKEEP_CONFIG, ./certs.yaml, /etc/certkeep/certs.yaml)',
+  ),
+  option('--json', 'print results and logs as JSON'),
+  option('-v, --verbose', 'log every step'),
+];
+
+export const COMMANDS: CommandSpec[] = [
+  {
+    name: 'issue',
+    arguments: ['[names...]'],
+    summary: 'write placeholders, order what is due, and run pending hooks',
+    options: [
+      option('--force', 'order even if nothing is due, or during a back-off'),
+      option('--dry-run', 'print the plan, with no network use and no writes'),
+    ],
+    load: () => import('./issue.js'),
+  },
+  {
+    name: 'daemon',
+    arguments: [],
+    summary: 'do the same for ever; SIGHUP rereads the config',
+    options: [],
+    load: () => import('./daemon.js'),
+  },
+  {
+    name: 'status',
+    arguments: ['[names...]'],
+    summary: 'show each certificate, from disk alone; exit 1 if one needs a person',
+    options: [],
+    load: () => import('./status.js'),
+  },
+  {
+    name: 'check',
+    arguments: ['[names...]'],
+    summary: 'validate the config, credentials, users, groups and readers, offline',
+    options: [],
+    load: () => import('./check.js'),
+  },
+  {
+    name: 'placeholders',
+    arguments: ['[names...]'],
+    summary: 'write self-signed pairs where there is none, offline',
+    options: [],
+    load: () => import('./placeholders.js'),
+  },
+  {
+    name: 'wait',
+    arguments: ['<names...>'],
+    summary: 'return once the real certificate is installed',
+    options: [option('--timeout <seconds>', 'give up after this long')],
+    load: () => import('./wait.js'),
+  },
+  {
+    name: 'regenerate',
+    arguments: ['[names...]'],
+    summary: 'get a new key and certificate now',
+    options: [option('--all', 'every certificate'), option('--account', 'also a new account')],
+    load: () => import('./regenerate.js'),
+  },
+  {
+    name: 'revoke',
+    arguments: ['<name>'],
+    summary: 'revoke a certificate at the CA, and then regenerate it',
+    options: [
+      option(
+        '--reason <reason>',
+        'unspecified, keyCompromise, affiliationChanged, superseded or cessationOfOperation',
+      ),
+      option('--no-replace', 'do not order a new one in this run'),
+    ],
+    load: () => import('./revoke.js'),
+  },
+  {
+    name: 'account',
+    arguments: ['<action>', '[names...]'],
+    choices: ['show', 'rotate-key', 'deactivate'],
+    summary: 'show, rotate-key or deactivate the accounts at the CAs',
+    options: [],
+    load: () => import('./account.js'),
+  },
+  {
+    name: 'doctor',
+    arguments: ['[names...]'],
+    summary: 'run live checks before an order is spent',
+    options: [option('--trial', "also run a whole order against the CA's staging twin")],
+    load: () => import('./doctor.js'),
+  },
+  {
+    name: 'init',
+    arguments: ['[domains...]'],
+    summary: 'write a small config, from flags or from a few questions',
+    options: [
+      option('--email <address>', "the account's contact"),
+      option('--accept-terms', "accept the CA's terms of service"),
+      option('--webroot <dir>', 'prove names through this webroot'),
+      option('--listen-http <address>', 'prove names through a listener of its own'),
+      option('--dns-provider <name>', 'prove names through this DNS provider'),
+      option('--environment-file <file>', "the DNS provider's credentials"),
+      option('--server <url>', "the CA's name or directory URL"),
+      option('--state-dir <dir>', 'where certkeep keeps the certificates'),
+      option('--group <name>', 'the group that may read them'),
+      option('--reload <service>', 'the service to reload'),
+    ],
+    load: () => import('./init.js'),
+  },
+  {
+    name: 'import',
+    arguments: ['<client>', '<source>'],
+    choices: ['certbot', 'lego', 'nixos'],
+    summary: 'bring over accounts, certificates and settings from certbot, lego or nixos',
+    options: [
+      option('--state-dir <dir>', 'where certkeep keeps the certificates'),
+      option('--webroot <dir>', 'prove names through this webroot'),
+      option('--dns-provider <name>', 'prove names through this DNS provider'),
+      option('--server <url>', "the CA's directory URL"),
+    ],
+    load: () => import('./import.js'),
+  },
+  {
+    name: 'snippet',
+    arguments: ['<service>', '<name>'],
+    choices: ['nginx', 'apache', 'postgresql', 'opensmtpd', 'systemd'],
+    summary: 'print config for nginx, apache, postgresql, opensmtpd or systemd',
+    options: [],
+    load: () => import('./snippet.js'),
+  },
+  {
+    name: 'tsig-keygen',
+    arguments: ['[key-name]'],
+    summary: "write BIND's key file and the matching credentials file",
+    options: [
+      option('--nameserver <host>', 'the server that takes the updates'),
+      option('--algorithm <name>', 'the HMAC algorithm'),
+      option('--key-file <file>', "where to write BIND's key file"),
+      option('--environment-file <file>', 'where to write the credentials file'),
+    ],
+    load: () => import('./tsig-keygen.js'),
+  },
+  {
+    name: 'schema',
+    arguments: [],
+    summary: "print the config's JSON Schema, for editors",
+    options: [],
+    load: () => import('./schema.js'),
+  },
+  {
+    name: 'completions',
+    arguments: ['<shell>'],
+    choices: ['bash', 'zsh', 'fish'],
+    summary: 'print completions for bash, zsh or fish',
+    options: [],
+    load: () => import('./completions.js'),
+  },
+];

@@ -1,0 +1,76 @@
+#!/usr/bin/env node
+import { setMaxListeners } from 'node:events';
+import { Argument, Command, CommanderError } from 'commander';
+import { errnoOf, UsageError } from '../system/errors.js';
+import { COMMANDS, GLOBAL_OPTIONS, type CommandSpec } from './commands.js';
+import { openSession, type Flags } from './session.js';
+
+/** Set by the build. */
+declare const CERTKEEP_VERSION: string;
+
+/** The first signal lets jobs remove their challenges; a second one ends the process at once. */
+function abortOnSignals(): AbortSignal {
+  const controller = new AbortController();
+  setMaxListeners(0, controller.signal);
+  for (const name of ['SIGINT', 'SIGTERM'] as const) {
+    process.on(name, () => {
+      if (controller.signal.aborted) process.exit(1);
+      controller.abort();
+    });
+  }
+  return controller.signal;
+}
+
+async function execute(spec: CommandSpec, args: string[], flags: Flags): Promise<number> {
+  const session = openSession(flags, abortOnSignals());
+  try {
+    return await (await spec.load()).run(session, args, flags);
+  } catch (error) {
+    session.output.endProgress();
+    session.report(error);
+    return error instanceof UsageError ? 2 : 1;
+  }
+}
+
+async function main(): Promise<number> {
+  let status = 0;
+  const program = new Command('certkeep')
+    .description('Keeps TLS certificates valid and in use.')
+    .version(CERTKEEP_VERSION)
+    .configureHelp({ showGlobalOptions: true })
+    .showHelpAfterError('Run certkeep --help to see the commands and options.')
+    .exitOverride();
+  for (const { flags, description } of GLOBAL_OPTIONS) program.option(flags, description);
+  for (const spec of COMMANDS) {
+    const command = program.command(spec.name).description(spec.summary);
+    spec.arguments.forEach((name, index) => {
+      const argument = new Argument(name);
+      command.addArgument(index === 0 && spec.choices ? argument.choices(spec.choices) : argument);
+    });
+    for (const { flags, description } of spec.options) command.option(flags, description);
+    command.action(async () => {
+      status = await execute(spec, command.args, command.optsWithGlobals<Flags>());
+    });
+  }
+  try {
+    await program.parseAsync();
+    return status;
+  } catch (error) {
+    if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2;
+    throw error;
+  }
+}
+
+// A reader that goes away, as `head` does, must not cut a renewal short.
+for (const stream of [process.stdout, process.stderr]) {
+  stream.on('error', (error) => {
+    if (errnoOf(error) !== 'EPIPE') process.exitCode = 1;
+  });
+}
+
+const status = await main();
+// A provider's module may leave a socket or timer behind, so exit once the output is written.
+await Promise.all(
+  [process.stdout, process.stderr].map((stream) => new Promise((done) => stream.write('', done))),
+);
+process.exit(status || process.exitCode);

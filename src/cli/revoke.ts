@@ -1,0 +1,43 @@
+import { REVOCATION_REASONS, type RevocationReason } from '../acme/issuer.js';
+import { requireTerms } from '../config/terms.js';
+import { printable, UsageError } from '../system/errors.js';
+import { runPass } from './pass.js';
+import type { Flags, Session } from './session.js';
+import { withEngine } from './with-engine.js';
+
+/** By RFC 5280's name, in any case and with or without hyphens, or by its number. */
+function parseReason(text: string): RevocationReason {
+  const names = Object.keys(REVOCATION_REASONS) as RevocationReason[];
+  const wanted = text.replace(/[-_]/g, '').toLowerCase();
+  const reason = names.find(
+    (name) => name.toLowerCase() === wanted || String(REVOCATION_REASONS[name]) === text,
+  );
+  if (reason) return reason;
+  throw new UsageError('usage', `"${printable(text)}" is not a reason for revocation`, {
+    hint: `Use one of: ${names.join(', ')}.`,
+  });
+}
+
+export async function run(session: Session, names: string[], flags: Flags): Promise<number> {
+  const reason = parseReason(typeof flags.reason === 'string' ? flags.reason : 'unspecified');
+  const config = await session.loadConfig();
+  const certs = session.select(config, names);
+  requireTerms(config, certs);
+  const [cert] = certs;
+  if (!cert) return 2;
+  return withEngine(session, config, async (engine) => {
+    const serial = await engine.revoke(cert, reason).catch((error: unknown) => {
+      session.report(error, cert.name);
+    });
+    if (serial === undefined) return 1;
+    const revoked = { name: cert.name, serial, reason };
+    if (!session.json) session.print(`${cert.name}: revoked ${serial} (${reason})`);
+    if (flags.replace)
+      return runPass(session, { config, engine, certs }, { regenerate: true }, { revoked });
+    if (session.json) session.printJson({ revoked });
+    session.context.log.warn('the next run replaces it, unless it is taken out of the config', {
+      cert: cert.name,
+    });
+    return 0;
+  });
+}

@@ -1,0 +1,65 @@
+import type { CertStatus } from '../renewal/engine-types.js';
+import { printable } from '../system/errors.js';
+import { formatDuration, formatTime } from '../system/time.js';
+import { paint } from './output.js';
+import type { Session } from './session.js';
+import { withEngine } from './with-engine.js';
+
+const HEADINGS = ['NAME', 'STATE', 'EXPIRES', 'RENEWS', 'ISSUER'];
+
+function relative(iso: string | null, now: number, past?: string): string {
+  if (iso === null) return '-';
+  const ms = Date.parse(iso) - now;
+  return ms > 0 ? `in ${formatDuration(ms)}` : (past ?? `${formatDuration(-ms)} ago`);
+}
+
+function cellsOf(status: CertStatus, now: number): string[] {
+  const { name, state, notAfter, renewAt, retryAt, issuer } = status;
+  const real = state !== 'missing' && state !== 'placeholder';
+  const renews = state === 'valid' ? renewAt : (retryAt ?? new Date(now).toISOString());
+  const expires = real ? relative(notAfter, now) : '-';
+  return [name, state, expires, relative(renews, now, 'now'), real ? printable(issuer ?? '') : '-'];
+}
+
+function notesOf({ lastError, hooksPending, retryAt, hosts }: CertStatus): string[] {
+  return [
+    lastError &&
+      `${formatTime(Date.parse(lastError.at))}: ${printable(lastError.message)} (${lastError.code})`,
+    hooksPending && 'Its hooks are pending; `certkeep issue` runs them.',
+    retryAt && `Next try: ${formatTime(Date.parse(retryAt))}`,
+    hosts && `Held by: ${printable(hosts.join(', '), 2000) || 'no host yet'}`,
+  ].filter((note) => typeof note === 'string');
+}
+
+function table(statuses: CertStatus[], now: number): string {
+  const rows = statuses.map((status) => ({ status, cells: cellsOf(status, now) }));
+  const widths = HEADINGS.map((heading, column) =>
+    rows.reduce((width, { cells }) => Math.max(width, cells[column]?.length ?? 0), heading.length),
+  );
+  const pad = (cells: string[]): string[] => cells.map((cell, i) => cell.padEnd(widths[i] ?? 0));
+  const lines = rows.flatMap(({ status, cells }) => {
+    const [name, state = '', ...rest] = pad(cells);
+    const coloured = paint(state, status.needsAttention ? 'red' : 'green', process.stdout);
+    const notes = notesOf(status).map((note) => `  ${note}`);
+    return [[name, coloured, ...rest].join('  ').trimEnd(), ...notes];
+  });
+  return [pad(HEADINGS).join('  ').trimEnd(), ...lines].join('\n');
+}
+
+export async function run(session: Session, names: string[]): Promise<number> {
+  const config = await session.loadConfig();
+  const certs = session.select(config, names);
+  const statuses: CertStatus[] = [];
+  await withEngine(session, config, async (engine) => {
+    for (const cert of certs) {
+      await engine.status(cert).then(
+        (status) => statuses.push(status),
+        (error: unknown) => session.report(error, cert.name),
+      );
+    }
+  });
+  if (session.json) session.printJson({ certs: statuses });
+  else session.print(table(statuses, session.context.clock.now()));
+  const fine = statuses.length === certs.length && !statuses.some((s) => s.needsAttention);
+  return fine ? 0 : 1;
+}

@@ -1,0 +1,30 @@
+import type { CaSettings, Config } from '../config/settings.js';
+import type { Context } from '../system/context.js';
+import { messageOf } from '../system/errors.js';
+import type { Services } from './services.js';
+
+/** One CA setting per account. Where certificates differ, the first with an email decides. */
+export function accountsOf(certs: Config['certs']): CaSettings[] {
+  const accounts = new Map<string, CaSettings>();
+  for (const { ca } of certs) {
+    const key = `${ca.server} ${ca.eab?.kid ?? ''}`;
+    if (accounts.get(key)?.email === undefined) accounts.set(key, ca);
+  }
+  return [...accounts.values()];
+}
+
+/** Resolves with whether every contact is now right. A failure here stops no renewal. */
+export async function syncContacts(config: Config, services: Services, context: Context) {
+  const outcomes = accountsOf(config.certs).map(async (ca) => {
+    try {
+      await (await (await services.issuers()).issuerFor(ca)).syncContact(context);
+      return true;
+    } catch (error) {
+      if (!context.signal.aborted) {
+        context.log.warn(`could not check the contact at ${ca.server}: ${messageOf(error)}`);
+      }
+      return false;
+    }
+  });
+  return (await Promise.all(outcomes)).every(Boolean);
+}

@@ -1,0 +1,84 @@
+import type { CertSettings, Config } from '../config/settings.js';
+import { checkStateVersion } from '../store/files.js';
+import type { Context } from '../system/context.js';
+import { toCertkeepError, type CertkeepError } from '../system/errors.js';
+import { createLimiter } from '../system/retry.js';
+import { HOUR } from '../system/time.js';
+import { resolveOwnership } from '../system/users.js';
+import { runBatch, survey, type Workshop } from './batch.js';
+import { syncContacts } from './contacts.js';
+import type { Engine } from './engine-types.js';
+import { inspect } from './inspect.js';
+import { preview } from './preview.js';
+import { openServices } from './services.js';
+import type { SharedStatus, Sharing } from './sharing/sharing.js';
+import { statusOf } from './status.js';
+
+const CHORES_AT_ONCE = 8;
+
+async function placeholders(shop: Workshop, certs: CertSettings[]) {
+  const failures = new Map<string, CertkeepError>();
+  for (const { cert, progress } of await survey(shop, certs)) {
+    const error =
+      progress.problem ?? (await resolveOwnership(cert).then(() => undefined, toCertkeepError));
+    if (error) failures.set(cert.name, error);
+  }
+  return failures;
+}
+
+export function openEngine(config: Config, context: Context): Engine {
+  checkStateVersion(config.stateDir);
+  const services = openServices(config, context);
+  const sharedStatus = async (cert: CertSettings): Promise<SharedStatus> =>
+    config.store ? (await import('./sharing/status.js')).readSharedStatus(services.host, cert) : {};
+  const shop: Workshop = {
+    services,
+    context,
+    orders: createLimiter(config.maxConcurrentRenewals),
+    chores: createLimiter(CHORES_AT_ONCE),
+    sharedStatus,
+  };
+  let sharing: Sharing | undefined;
+  let openingProblem: CertkeepError | undefined;
+  let contactsDueAt = 0;
+
+  async function openSharing(): Promise<void> {
+    try {
+      sharing = await services.sharing();
+      openingProblem = undefined;
+    } catch (error) {
+      openingProblem = toCertkeepError(error);
+    }
+  }
+
+  return {
+    async run(certs, options) {
+      const results = await runBatch(shop, certs, options);
+      await openSharing();
+      if (context.clock.now() >= contactsDueAt && !context.signal.aborted) {
+        contactsDueAt = context.clock.now() + HOUR;
+        if (await syncContacts(config, services, context)) contactsDueAt = Infinity;
+      }
+      return results;
+    },
+    placeholders: (certs) => placeholders(shop, certs),
+    async status(cert) {
+      const state = await inspect(cert, services.host, context);
+      return statusOf(state, context.clock.now(), await sharedStatus(cert));
+    },
+    async preview(cert, options) {
+      const state = await inspect(cert, services.host, context);
+      return preview({ ...state, outvoted: (await sharedStatus(cert)).outvoted }, options, context);
+    },
+    revoke: async (cert, reason) =>
+      (await import('./revoke.js')).revoke(cert, reason, services, context),
+    replaceAccount: async (ca) => (await services.issuers()).replaceAccount(ca, context),
+    async watch(onChange) {
+      if (!config.store) return;
+      await openSharing();
+      await sharing?.watch(await services.solvers(), onChange);
+    },
+    storeProblem: () => openingProblem ?? sharing?.problem(),
+    close: () => services.close(),
+  };
+}

@@ -1,0 +1,81 @@
+import type { CertSettings } from '../config/settings.js';
+import { readLive } from '../deploy/live.js';
+import type { Store } from '../store/store.js';
+import type { Context } from '../system/context.js';
+import { CertkeepError, errnoOf, toCertkeepError } from '../system/errors.js';
+import { readFileLimited } from '../system/files.js';
+import type { Pair } from '../x509/types.js';
+import { digestOf, orderDigest } from './digests.js';
+import type { State } from './plan.js';
+import { readRecords } from './records.js';
+
+/** A certificate as it stands on this host. */
+export interface Snapshot extends State {
+  /** With a CSR, its names stand in `domains`. */
+  cert: CertSettings;
+  pair: Pair | undefined;
+  /** The live files are certkeep's own links, and agree with each other. */
+  managed: boolean;
+  csrPem?: string;
+  /** Why the CSR cannot be used. */
+  csrError?: CertkeepError;
+}
+
+/** Changes when anything changes that could make a failed order succeed. */
+export async function attemptDigestOf(cert: CertSettings, context: Context): Promise<string> {
+  const { loadCredentials } = await import('../config/credentials.js');
+  const challenges = [cert.challenge, ...Object.values(cert.perDomain)];
+  const credentials = challenges.map(async (challenge) =>
+    challenge?.kind === 'dnsProvider'
+      ? (await loadCredentials(challenge.dns, context)).digest
+      : undefined,
+  );
+  const files = [cert.ca.eab?.hmacKeyFile, cert.ca.serverCaFile, cert.csr?.file].map(
+    async (path) =>
+      path === undefined
+        ? undefined
+        : digestOf(String(await readFileLimited(path, 2 ** 20, 'file'))),
+  );
+  const inputs = (await Promise.allSettled([...credentials, ...files])).map((input) =>
+    input.status === 'fulfilled' ? input.value : 'unreadable',
+  );
+  return digestOf(orderDigest(cert), cert.ca, challenges, Object.keys(cert.perDomain), inputs);
+}
+
+async function withCsr(snapshot: Snapshot, file: string): Promise<Snapshot> {
+  try {
+    const csrPem = String(await readFileLimited(file, 2 ** 20, 'the CSR'));
+    const { readCsr } = await import('../x509/csr.js');
+    const { domains, keyId } = await readCsr(csrPem);
+    return { ...snapshot, cert: { ...snapshot.cert, domains }, csrPem, csrKeyId: keyId };
+  } catch (error) {
+    const csrError =
+      errnoOf(error) === 'ENOENT'
+        ? new CertkeepError('csr-missing', `there is no CSR at ${file}`, {
+            hint: 'Put it there, or correct `csr`.',
+          })
+        : toCertkeepError(error);
+    return { ...snapshot, csrError };
+  }
+}
+
+/** Reads, and never writes or uses the network. */
+export async function inspect(
+  cert: CertSettings,
+  host: Store,
+  context: Context,
+): Promise<Snapshot> {
+  const records = await readRecords(host, cert.name, context.log);
+  const live = readLive(cert.directory);
+  const plain = {
+    cert,
+    ...records,
+    facts: live?.facts,
+    pair: live?.pair,
+    managed: !!live?.managed,
+  };
+  const snapshot: Snapshot = cert.csr ? await withCsr(plain, cert.csr.file) : plain;
+  if (records.record.failure)
+    snapshot.attemptDigest = await attemptDigestOf(snapshot.cert, context);
+  return snapshot;
+}

@@ -1,0 +1,160 @@
+import type { CertSettings } from '../config/settings.js';
+import type { CertFacts } from '../x509/types.js';
+import { namesDigest } from './digests.js';
+import { earliestOnRequest, renewalTime } from './due.js';
+import type { CertState, JobOptions } from './engine-types.js';
+import type { CertRecord, HostRecord, Issued } from './records.js';
+
+/** All that a plan is made from. */
+export interface State {
+  /** Of the matching pair on disk, if there is one. */
+  facts: CertFacts | undefined;
+  record: CertRecord;
+  host: HostRecord;
+  /** The key that `csr` is for. */
+  csrKeyId?: string | undefined;
+  /** Of the settings and credentials; read only after a failure. */
+  attemptDigest?: string | undefined;
+  /** Another host's newer settings for this certificate stand. */
+  outvoted?: boolean | undefined;
+}
+
+export interface Need {
+  cause: 'first' | 'settings' | 'asked' | 'revoked' | 'due';
+  reason: string;
+  /** Even with `reuseKey`. */
+  newKey: boolean;
+}
+
+export interface Plan {
+  state: CertState;
+  placeholder: boolean;
+  /** A real pair that something else put there. */
+  adopt: boolean;
+  /** Why an order is needed, whether or not it may be placed now. */
+  need: Need | undefined;
+  order: boolean;
+  /** The end of the back-off or `Retry-After` that stands before the next order. */
+  retryAt: number | undefined;
+  renewAt: number | undefined;
+  checkWindow: boolean;
+  checkCrl: boolean;
+  deploy: boolean;
+  nextRunAt: number;
+}
+
+/** How many failures in a row `issue` tries through before it keeps to the back-off. */
+const FREE_TRIES = 3;
+
+export function issuedOf({ facts, record }: Pick<State, 'facts' | 'record'>): Issued | undefined {
+  return record.issued?.fingerprint === facts?.fingerprint ? record.issued : undefined;
+}
+
+function sameNames(cert: CertSettings, facts: CertFacts): boolean {
+  const names = new Set(facts.domains);
+  return names.size === cert.domains.length && cert.domains.every((name) => names.has(name));
+}
+
+function changedSetting(cert: CertSettings, state: State, facts: CertFacts): string | undefined {
+  if (!sameNames(cert, facts)) return 'the names changed';
+  if (cert.csr && state.csrKeyId !== facts.keyId) return 'the CSR changed';
+  if (!cert.csr && cert.keyType !== facts.keyType) return 'the key type changed';
+  const issued = issuedOf(state);
+  if (issued && issued.server !== cert.ca.server) return 'the server changed';
+  if (issued && issued.profile !== cert.profile) return 'the profile changed';
+  return undefined;
+}
+
+function needOf(
+  cert: CertSettings,
+  state: State,
+  { facts, renewAt, now }: { facts: CertFacts; renewAt: number; now: number },
+): Need | undefined {
+  const issued = issuedOf(state);
+  if (issued?.revokedAt !== undefined && renewAt <= now) {
+    return { cause: 'revoked', reason: 'it was revoked', newKey: true };
+  }
+  const newKey = issued?.revokedAt !== undefined || issued?.window?.urgent === true;
+  const changed = state.outvoted ? undefined : changedSetting(cert, state, facts);
+  if (changed) return { cause: 'settings', reason: changed, newKey };
+  if (facts.notAfter <= now) return { cause: 'due', reason: 'it has expired', newKey };
+  if (renewAt > now) return undefined;
+  return { cause: 'due', reason: newKey ? 'the CA asks for a replacement' : 'it is due', newKey };
+}
+
+function askedNeed(state: State, options: JobOptions, need: Need | undefined): Need | undefined {
+  if (options.regenerate || state.record.regenerate) {
+    return { cause: 'asked', reason: 'a new key was asked for', newKey: true };
+  }
+  const forced: Need = { cause: 'asked', reason: 'it was forced', newKey: false };
+  return need ?? (options.force ? forced : undefined);
+}
+
+/** The end of what holds an order back, for these options; 0 if nothing does. */
+function heldUntil(cert: CertSettings, state: State, now: number, options: JobOptions): number {
+  const { hold, failure } = state.record;
+  const byCa = hold && hold.digest === namesDigest(cert) ? hold.until : 0;
+  const excused =
+    !failure ||
+    options.force ||
+    options.regenerate ||
+    failure.digest !== state.attemptDigest ||
+    // The clock has been set back since.
+    failure.error.at > now ||
+    (options.mode === 'issue' && failure.count < FREE_TRIES);
+  return Math.max(byCa, excused ? 0 : failure.retryAt);
+}
+
+function stateOf(state: State, need: Need | undefined, now: number): CertState {
+  if (!state.facts) return 'missing';
+  if (state.facts.selfSigned) return 'placeholder';
+  if (issuedOf(state)?.revokedAt !== undefined) return 'revoked';
+  if (state.facts.notAfter <= now) return 'expired';
+  return need ? 'due' : 'valid';
+}
+
+function renewAtOf(cert: CertSettings, state: State, facts: CertFacts, now: number): number {
+  const issued = issuedOf(state);
+  if (issued?.revokedAt === undefined) return renewalTime(cert, facts, issued, now);
+  return Math.max(Math.min(issued.revokedAt, now), earliestOnRequest(facts, issued, 'revoked'));
+}
+
+/** What a certificate needs, and why. It reads nothing and changes nothing. */
+export function plan(
+  cert: CertSettings,
+  state: State,
+  now: number,
+  options: JobOptions = { mode: 'daemon' },
+): Plan {
+  const { facts, host } = state;
+  const real = facts?.selfSigned === false ? facts : undefined;
+  const issued = real && issuedOf(state);
+  const renewAt = real && renewAtOf(cert, state, real, now);
+  const ownNeed: Need | undefined =
+    real && renewAt !== undefined
+      ? needOf(cert, state, { facts: real, renewAt, now })
+      : { cause: 'first', reason: 'it has no certificate yet', newKey: true };
+  const need = askedNeed(state, options, ownNeed);
+  const held = need ? heldUntil(cert, state, now, options) : 0;
+
+  const watched =
+    issued?.revokedAt === undefined && (real?.notAfter ?? 0) > now ? issued : undefined;
+  const windowAt = watched?.windowCheckAt ?? Infinity;
+  const crlAt = watched?.crlCheckAt ?? Infinity;
+  const owed = real && host.pending;
+  const deployAt = owed ? (options.mode === 'issue' ? 0 : (owed.retryAt ?? 0)) : Infinity;
+  const orderAt = need ? held : (renewAt ?? Infinity);
+  return {
+    state: stateOf(state, need, now),
+    placeholder: !facts || (!real && (!sameNames(cert, facts) || facts.notAfter <= now)),
+    adopt: real !== undefined && !issued,
+    need,
+    order: need !== undefined && held <= now,
+    retryAt: held > now ? held : undefined,
+    renewAt,
+    checkWindow: windowAt <= now,
+    checkCrl: crlAt <= now,
+    deploy: deployAt <= now,
+    nextRunAt: Math.max(now, Math.min(orderAt, windowAt, crlAt, deployAt)),
+  };
+}
