@@ -1,8 +1,12 @@
 import type { JobResult } from '../renewal/engine-types.js';
 import type { CertkeepError } from '../system/errors.js';
-import { isUsable, lifetimeOf, spanInWords } from './expiry.js';
+import { formatDuration } from '../system/time.js';
+import { isUsable, lifetimeOf } from './expiry.js';
 
 export const EVENT_KINDS = ['failure', 'expiring', 'expired', 'revoked', 'recovery'] as const;
+
+/** The plan's reasons for a revocation, and for the renewal window by which a CA announces one. */
+const WITHDRAWN = /revoked|asks for a replacement/;
 
 export interface Notice {
   event: (typeof EVENT_KINDS)[number];
@@ -44,7 +48,7 @@ export function observeCert(result: JobResult, now: number): Observation {
   if (lifetime && now > lifetime.end) {
     troubles.set('expired', notice('expired', 'the certificate has expired'));
   } else if (lifetime && now >= lifetime.nearEnd) {
-    const left = spanInWords(lifetime.end - now);
+    const left = formatDuration(lifetime.end - now);
     troubles.set('expiring', notice('expiring', `the certificate expires in ${left}`));
   }
 
@@ -53,8 +57,11 @@ export function observeCert(result: JobResult, now: number): Observation {
     const message = `in order again, and valid until ${String(status.notAfter)}`;
     observation.recovery = notice('recovery', message);
   }
-  if (result.action === 'issued' && /revoked/.test(result.reason)) {
-    observation.passing = notice('revoked', 'the certificate was revoked, and has been replaced');
+  if (result.action === 'issued' && WITHDRAWN.test(result.reason)) {
+    observation.passing = notice(
+      'revoked',
+      `${result.reason}, so there is a new key and certificate`,
+    );
   }
   return observation;
 }

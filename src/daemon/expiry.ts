@@ -1,5 +1,5 @@
 import type { CertStatus } from '../renewal/engine-types.js';
-import { DAY, HOUR, MINUTE, SECOND } from '../system/time.js';
+import { DAY } from '../system/time.js';
 
 export interface Lifetime {
   start: number;
@@ -20,16 +20,4 @@ export function lifetimeOf(status: CertStatus): Lifetime | undefined {
 /** A real certificate is installed that clients will accept. */
 export function isUsable(status: CertStatus): boolean {
   return status.state === 'valid' || status.state === 'due';
-}
-
-const UNITS = [
-  ['day', DAY],
-  ['hour', HOUR],
-  ['minute', MINUTE],
-] as const;
-
-export function spanInWords(ms: number): string {
-  const [unit, size] = UNITS.find(([, length]) => ms >= 2 * length) ?? ['second', SECOND];
-  const count = Math.floor(ms / size);
-  return `${String(count)} ${unit}${count === 1 ? '' : 's'}`;
 }

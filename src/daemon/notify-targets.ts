@@ -2,6 +2,7 @@ import { createHash } from 'node:crypto';
 import { hostname } from 'node:os';
 import { readSecret } from '../config/secrets.js';
 import type { NotifyTarget } from '../config/settings.js';
+import { hookEnvironment } from '../deploy/hooks.js';
 import type { Context } from '../system/context.js';
 import { CertkeepError } from '../system/errors.js';
 import { createHttpClient, parseRetryAfter } from '../system/http.js';
@@ -60,13 +61,8 @@ async function runCommand(
   payload: DatedNotice & { text: string; host: string },
   { signal }: Context,
 ): Promise<void> {
-  // The process's own environment may hold a provider's credentials.
-  const kept = ['PATH', 'HOME', 'USER', 'LOGNAME', 'LANG', 'TZ'].flatMap((name) => {
-    const value = process.env[name];
-    return value === undefined ? [] : [[name, value] as const];
-  });
   const env = {
-    ...Object.fromEntries(kept),
+    ...hookEnvironment(),
     CERTKEEP_EVENT: payload.event,
     CERTKEEP_NAME: payload.cert ?? '',
     CERTKEEP_CODE: payload.code ?? '',

@@ -1,3 +1,4 @@
+import { setMaxListeners } from 'node:events';
 import type { CertSettings, Config } from '../config/settings.js';
 import type { CertStatus, Engine, JobResult } from '../renewal/engine-types.js';
 import { openEngine } from '../renewal/engine.js';
@@ -27,6 +28,7 @@ export class Shift {
     parent: Context,
   ) {
     this.context = { ...parent, signal: AbortSignal.any([parent.signal, this.ending.signal]) };
+    setMaxListeners(0, this.context.signal);
     this.engine = openEngine(config, this.context);
     this.hostStore = openFileStore(config.stateDir);
     this.notifier = new Notifier(config.notify, this.hostStore, this.context);

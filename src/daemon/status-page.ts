@@ -1,5 +1,6 @@
 import type { CertStatus } from '../renewal/engine-types.js';
-import { isUsable, type Lifetime, lifetimeOf, spanInWords } from './expiry.js';
+import { formatDuration, formatTime } from '../system/time.js';
+import { isUsable, type Lifetime, lifetimeOf } from './expiry.js';
 import type { Snapshot } from './snapshot.js';
 import { STYLE } from './status-style.js';
 
@@ -35,10 +36,8 @@ function troubleFirst(certs: CertStatus[]): CertStatus[] {
   return ranked.sort((a, b) => a.rank - b.rank || a.end - b.end).map(({ cert }) => cert);
 }
 
-const utc = (time: number): string => new Date(time).toISOString().slice(0, 16).replace('T', ' ');
-
 function relative(time: number, now: number): string {
-  return time >= now ? `in ${spanInWords(time - now)}` : `${spanInWords(now - time)} ago`;
+  return time >= now ? `in ${formatDuration(time - now)}` : `${formatDuration(now - time)} ago`;
 }
 
 function bar({ start, end }: Lifetime, renewAt: number | undefined, now: number): Markup {
@@ -65,7 +64,7 @@ function life(cert: CertStatus, now: number): Markup {
   const expiry = `${lifetime.end >= now ? 'expires' : 'expired'} ${relative(lifetime.end, now)}`;
   return markup`<p class="facts">${state}<span>${expiry}</span></p>
     ${bar(lifetime, renewAt, now)}
-    <p class="facts quiet"><span>${renewal}</span><span>${utc(lifetime.end)}</span></p>`;
+    <p class="facts quiet"><span>${renewal}</span><span>${formatTime(lifetime.end)}</span></p>`;
 }
 
 function problem({ lastError, retryAt }: CertStatus, now: number): Piece {
@@ -107,7 +106,7 @@ export function renderPage({ certs, now, store, configError }: Snapshot): string
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <link rel="icon" href="data:,"><title>certkeep: ${title}</title><style>${{ source: STYLE }}</style></head>
 <body><header><h1>${title}</h1>
-<p>certkeep · ${certs.filter(isUsable).length} of ${certs.length} usable · ${utc(now)} UTC</p></header>
+<p>certkeep · ${certs.filter(isUsable).length} of ${certs.length} usable · ${formatTime(now)}</p></header>
 <main>${banner('The shared store cannot be used:', store?.problem)}
 ${banner('The old config is still in use:', configError)}
 ${troubleFirst(certs).map((cert) => card(cert, now))}</main>

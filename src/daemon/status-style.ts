@@ -35,6 +35,7 @@ article { display: grid; grid-template-columns: 2fr 3fr; gap: .4rem 1.5rem; }
 .left { position: absolute; inset: 0 0 0 auto; border-radius: 4px; background: var(--tone); }
 .renewal { position: absolute; top: -.25rem; width: 2px; height: 1rem; background: var(--text); }
 .problem { grid-column: 1 / -1; padding-top: .4rem; border-top: 1px solid var(--line); }
+.problem .quiet { display: block; }
 code { color: var(--tone); font: .85rem ui-monospace, monospace; }
 @media (max-width: 40rem) { article { grid-template-columns: 1fr; } }
 `;

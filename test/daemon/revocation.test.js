@@ -1,0 +1,115 @@
+import { createPublicKey, sign } from 'node:crypto';
+import { expect, test } from 'vitest';
+import { problem, request } from '../../pebble/servers.js';
+import { eventually } from '../support/cli.js';
+import { createHost, DAY, startReceiver, useCa } from './support.js';
+
+const [A, B] = ['a.example.test', 'b.example.test'];
+const ca = useCa({}, { renewalInfo: true });
+const atPebble = (leaf) => ca.pebble.certStatus(leaf.serialNumber);
+
+async function issuedHost(config = {}) {
+  const defaults = { ...ca.byHttp, reuseKey: true };
+  const host = createHost({ defaults, certs: { [A]: {} }, ...config });
+  expect(await host.run('issue')).toMatchObject({ status: 0 });
+  return { host, leaf: host.leaf(A), key: host.key(A) };
+}
+
+/** As anyone who holds the key can (RFC 8555 section 7.6). */
+async function revokeFromOutside(leaf, key) {
+  const { origin } = new URL(ca.pebble.directoryUrl);
+  const trust = { ca: ca.pebble.identity.ca };
+  const { headers } = await request(`${origin}/nonce-plz`, { ...trust, method: 'HEAD' });
+  const encode = (value) => Buffer.from(JSON.stringify(value)).toString('base64url');
+  const url = `${origin}/revoke-cert`;
+  const jwk = createPublicKey(key).export({ format: 'jwk' });
+  const header = encode({ alg: 'ES256', jwk, nonce: headers['replay-nonce'], url });
+  const payload = encode({ certificate: leaf.raw.toString('base64url'), reason: 1 });
+  const signature = sign('sha256', Buffer.from(`${header}.${payload}`), {
+    key,
+    dsaEncoding: 'ieee-p1363',
+  });
+  const body = JSON.stringify({
+    protected: header,
+    payload,
+    signature: signature.toString('base64url'),
+  });
+  const type = { 'content-type': 'application/jose+json' };
+  await request(url, { ...trust, method: 'POST', headers: type, body });
+}
+
+test('a revocation from outside leads to a new key and certificate, and a notification', async () => {
+  const receiver = await startReceiver();
+  const { host, leaf, key } = await issuedHost({ notify: [{ webhook: receiver.url }] });
+  const daemon = await host.startDaemon();
+  await revokeFromOutside(leaf, key);
+  expect((await atPebble(leaf)).Status).toBe('Revoked');
+  // Pebble 2.4 publishes revocations nowhere, so the relay answers as Let's Encrypt would.
+  ca.relay.renewalInfo = (_, asked) =>
+    asked.serialNumber !== leaf.serialNumber || {
+      start: Date.now() - 3600e3,
+      end: Date.now() - 1800e3,
+    };
+  host.shiftClock(DAY / 2);
+
+  expect((await atPebble(await host.issued(A, leaf))).Status).toBe('Valid');
+  expect(host.key(A)).not.toBe(key);
+  await eventually(() => expect(receiver.events()).toEqual(['revoked']), { timeoutMs: 20_000 });
+  await daemon.stop();
+  expect(ca.relay.count('newOrder')).toBe(2);
+});
+
+test('revoke shows as revoked in Pebble, and replaces key and certificate', async () => {
+  const { host, leaf, key } = await issuedHost();
+  expect(await host.run('revoke', A, '--reason', 'superseded')).toMatchObject({ status: 0 });
+  expect(await atPebble(leaf)).toMatchObject({ Status: 'Revoked', Reason: 4 });
+  expect((await atPebble(host.leaf(A))).Status).toBe('Valid');
+  expect(host.key(A)).not.toBe(key);
+});
+
+test('a compromised key signs its own revocation, and is never used again', async () => {
+  const { host, leaf, key } = await issuedHost();
+  const revoked = await host.run('revoke', A, '--reason', 'keyCompromise', '--no-replace');
+  expect(revoked).toMatchObject({ status: 0 });
+  const sent = ca.relay.requests.find(({ kind }) => kind === 'revokeCert');
+  expect(sent.protected.jwk).toEqual(createPublicKey(key).export({ format: 'jwk' }));
+  expect(await atPebble(leaf)).toMatchObject({ Status: 'Revoked', Reason: 1 });
+  expect((await host.status(A)).state).toBe('revoked');
+  expect((await host.run('status')).status).toBe(1);
+  expect((await host.run('wait', A, '--timeout', '0')).status).toBe(1);
+
+  expect(await host.run('issue')).toMatchObject({ status: 0 });
+  expect(host.key(A)).not.toBe(key);
+});
+
+test('an unknown reason revokes nothing', async () => {
+  const { host, leaf } = await issuedHost();
+  expect((await host.run('revoke', A, '--reason', 'boredom')).status).toBe(2);
+  expect((await atPebble(leaf)).Status).toBe('Valid');
+});
+
+test('regenerate changes the key despite reuseKey, and only for the names given', async () => {
+  const { host, key } = await issuedHost({ certs: { [A]: {}, [B]: {} } });
+  const other = host.key(B);
+  expect((await host.run('regenerate')).status).toBe(2);
+  expect(await host.run('regenerate', A)).toMatchObject({ status: 0 });
+  expect(host.key(A)).not.toBe(key);
+  expect(host.key(B)).toBe(other);
+});
+
+test('regenerate --all --account orders everything with one new account', async () => {
+  const { host, key } = await issuedHost({ certs: { [A]: {}, [B]: {} } });
+  expect(await host.run('regenerate', '--all', '--account')).toMatchObject({ status: 0 });
+  const orders = ca.relay.requests.filter(({ kind }) => kind === 'newOrder');
+  const [before, , after] = orders.map((order) => order.protected.kid);
+  expect(orders.map((order) => order.protected.kid)).toEqual([before, before, after, after]);
+  expect(after).not.toBe(before);
+  expect(host.key(A)).not.toBe(key);
+});
+
+test('the old pair stays when regenerate fails', async () => {
+  const { host, leaf, key } = await issuedHost();
+  ca.relay.intercept(({ kind }) => kind === 'finalize' && problem(400, 'badCSR', 'no'));
+  expect((await host.run('regenerate', A)).status).toBe(1);
+  expect([host.key(A), host.leaf(A).serialNumber]).toEqual([key, leaf.serialNumber]);
+});
