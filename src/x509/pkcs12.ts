@@ -21,6 +21,11 @@ const OID = {
   certBag: '1.2.840.113549.1.12.10.1.3',
 };
 
+/** The DER around what the MAC covers: version 3 and id-data; SHA-256, the salt and ITERATIONS. */
+const VERSION_AND_TYPE = '02010306092a864886f70d010701';
+const macDataHex = (digest: string, salt: string): string =>
+  `30593031300d060960864801650304020105000420${digest}0420${salt}02020800`;
+
 const toArrayBuffer = (bytes: Uint8Array): ArrayBuffer => new Uint8Array(bytes).buffer;
 
 /** RFC 7292: the key under AES-256 and PBKDF2, and a SHA-256 MAC over everything. */
@@ -87,12 +92,17 @@ async function shroudKey(keyPem: string, password: string): Promise<Pkijs.PKCS8S
  */
 export function pkcs12Holds(file: Buffer, contents: Pkcs12Contents): boolean {
   try {
-    const [, authSafe, macData] = fieldsOf(readElement(file));
-    const wrapped = expectTag(fieldsOf(authSafe)[1], TAG.context0);
-    const [mac, salt] = fieldsOf(macData);
-    const wanted = macOf(readElement(wrapped.content).content, contents);
-    const octets = (element?: Element): Buffer => expectTag(element, TAG.octetString).content;
-    return wanted.salt.equals(octets(salt)) && wanted.digest.equals(octets(fieldsOf(mac)[1]));
+    const pfx = readElement(file);
+    const [version, authSafe, macData] = fieldsOf(pfx);
+    const [type, wrapped] = fieldsOf(authSafe);
+    const safe = readElement(expectTag(wrapped, TAG.context0).content);
+    const { salt, digest } = macOf(expectTag(safe, TAG.octetString).content, contents);
+    const hex = (bytes?: Buffer): string => bytes?.toString('hex') ?? '';
+    return (
+      pfx.bytes.length === file.length &&
+      hex(version?.bytes) + hex(type?.bytes) === VERSION_AND_TYPE &&
+      hex(macData?.bytes) === macDataHex(hex(digest), hex(salt))
+    );
   } catch {
     return false;
   }

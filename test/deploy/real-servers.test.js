@@ -1,0 +1,240 @@
+import { execFileSync, spawnSync } from 'node:child_process';
+import { once } from 'node:events';
+import { appendFileSync, existsSync, mkdirSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { connect } from 'node:tls';
+import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
+import * as servers from '../../pebble/servers.js';
+import { certkeep, tempDir, writeConfig } from '../support/cli.js';
+import { isRoot, NOBODY, read } from './support.js';
+
+const NAME = 'www.example.test';
+const ALIAS = 'example.test';
+let bind, pebble;
+
+beforeAll(async () => {
+  bind = await servers.startBind();
+  pebble = await servers.startPebble({ dnsAddress: bind.address });
+});
+afterAll(() => Promise.all([pebble?.stop(), bind?.stop()]));
+
+const stopLater = (server) => (onTestFinished(() => server.stop()), server);
+const listener = () => ({ listenHTTP: `127.0.0.1:${pebble.httpPort}` });
+
+/** One certificate, for which `placeholders` has run. */
+async function site(initial) {
+  const directory = tempDir();
+  const cert = {
+    server: pebble.directoryUrl,
+    serverCaFile: pebble.caFile,
+    extraDomainNames: [ALIAS],
+  };
+  const configure = (more) =>
+    writeConfig(directory, { acceptTerms: true, certs: { [NAME]: Object.assign(cert, more) } });
+  const config = configure(initial);
+  const run = (...args) => certkeep(['-c', config, ...args]);
+  async function succeed(...args) {
+    const { status, stdout, stderr } = await run(...args);
+    expect(status, stderr).toBe(0);
+    return stdout;
+  }
+  await succeed('placeholders');
+  return { directory, live: join(directory, 'state', NAME), configure, run, succeed };
+}
+
+async function expectTrusted(port, servername) {
+  const socket = connect({ host: '127.0.0.1', port, servername, ca: await pebble.rootPem() });
+  await once(socket, 'secureConnect');
+  expect(socket.authorized).toBe(true);
+  socket.destroy();
+}
+
+/** The snippets are used as printed, but for moving their ports to free ones on loopback. */
+const WEB_SERVERS = {
+  nginx(snippet, port) {
+    const config = snippet
+      .replace(/ *listen \[::\].*\n/g, '')
+      .replace('listen 443', `listen 127.0.0.1:${port}`)
+      .replace('listen 80', `listen 127.0.0.1:${pebble.httpPort}`);
+    return servers.startNginx({ config });
+  },
+
+  async apache(snippet, port) {
+    const directory = tempDir();
+    const modules = 'mpm_event authz_core alias rewrite ssl proxy proxy_http'.split(' ');
+    const from = servers.packageFile('/usr/lib/apache2/modules');
+    const config = [
+      ...modules.map((name) => `LoadModule ${name}_module ${from}/mod_${name}.so`),
+      ...(isRoot ? [`User #${NOBODY}`, `Group #${NOBODY}`] : []),
+      `ServerName localhost\nPidFile pid\nErrorLog log\nDefaultRuntimeDir ${directory}`,
+      `Listen 127.0.0.1:${port}\nListen 127.0.0.1:${pebble.httpPort}`,
+      '<Directory />\nRequire all denied\n</Directory>',
+      snippet.replace('*:443', `*:${port}`).replace('*:80>', `*:${pebble.httpPort}>`),
+    ];
+    writeFileSync(join(directory, 'httpd.conf'), config.join('\n'));
+    const log = join(directory, 'log');
+    const args = ['-d', directory, '-f', 'httpd.conf', '-DFOREGROUND'];
+    const ready = () => existsSync(log) && read(log).includes('resuming normal operations');
+    // Apache signals its whole process group when it stops.
+    const server = await servers.startProcess('apache2', args, { ready, detached: true });
+    return { ...server, reloadCommand: ['sh', '-c', `kill -USR1 ${server.pid}`] };
+  },
+};
+
+test.each([
+  ['nginx', 'webroot'],
+  ['nginx', 'listenHTTP'],
+  ['apache', 'webroot'],
+  ['apache', 'listenHTTP'],
+])(
+  '%s starts on the placeholder, passes on the %s challenge and serves the result',
+  async (kind, by) => {
+    const port = await servers.freePort();
+    const value =
+      by === 'webroot' ? join(tempDir(), 'web root') : `127.0.0.1:${await servers.freePort()}`;
+    const { configure, succeed } = await site({ [by]: value });
+    const server = stopLater(await WEB_SERVERS[kind](await succeed('snippet', kind, NAME), port));
+    await expect(expectTrusted(port, NAME)).rejects.toThrow(/self.signed/);
+
+    const { reloadCommand } = server;
+    configure({ reloadServices: [kind], reloadCommand, verify: [`127.0.0.1:${port}`] });
+    await succeed('issue');
+    await expectTrusted(port, ALIAS);
+    const url = `http://127.0.0.1:${pebble.httpPort}/a%20b%3Fc?d=%26`;
+    const { status, headers } = await servers.request(url, { headers: { host: 'other.test' } });
+    expect([status, headers.location]).toEqual([301, 'https://other.test/a%20b%3Fc?d=%26']);
+  },
+);
+
+test('a reload that does nothing is caught, and made good later without a new order', async () => {
+  const port = await servers.freePort();
+  const { live, configure, run, succeed } = await site({ webroot: tempDir() });
+  const nginx = stopLater(await WEB_SERVERS.nginx(await succeed('snippet', 'nginx', NAME), port));
+  configure({ reloadServices: ['nginx'], reloadCommand: ['true'], verify: [`127.0.0.1:${port}`] });
+  expect(await run('issue')).toMatchObject({
+    status: 1,
+    stderr: expect.stringContaining('serves another certificate'),
+  });
+  const status = async () => JSON.parse((await run('status', '--json')).stdout).certs[0];
+  expect(await status()).toMatchObject({
+    hooksPending: true,
+    lastError: { code: 'verify-mismatch' },
+  });
+
+  const issued = read(live, 'cert.pem');
+  configure({ reloadCommand: nginx.reloadCommand });
+  await succeed('issue');
+  expect(read(live, 'cert.pem')).toBe(issued);
+  expect(await status()).toMatchObject({ hooksPending: false, lastError: null });
+  await expectTrusted(port, NAME);
+});
+
+test('PostgreSQL starts on copies of the placeholder and then serves the certificate', async () => {
+  const postgres = stopLater(await servers.startPostgres());
+  const owner = String(isRoot ? NOBODY : process.getuid());
+  const copies = ['key', 'fullchain'].map((content) => {
+    return { content, owner, path: join(postgres.directory, `${content}.pem`) };
+  });
+  const data = join(postgres.directory, 'data');
+  const { configure, succeed } = await site({ ...listener(), copies });
+  await postgres.halt();
+  appendFileSync(join(data, 'postgresql.conf'), await succeed('snippet', 'postgresql', NAME));
+  await postgres.start();
+
+  configure({
+    reloadServices: ['postgresql'],
+    reloadCommand: ['sh', '-c', `kill -HUP ${parseInt(read(data, 'postmaster.pid'))}`],
+    verify: [`postgres://127.0.0.1:${postgres.port}`],
+  });
+  await succeed('issue');
+  const root = join(tempDir(), 'root.pem');
+  writeFileSync(root, await pebble.rootPem());
+  const target = `host=${NAME} hostaddr=127.0.0.1 port=${postgres.port} user=certkeep dbname=postgres`;
+  const args = ['-XAtc', 'select 1', `${target} sslmode=verify-full sslrootcert=${root}`];
+  expect(String(execFileSync(servers.findProgram('psql').path, args))).toBe('1\n');
+});
+
+test.for(['ec256', 'rsa2048'])(
+  'OpenSMTPD starts on the placeholder and then serves the %s certificate',
+  async (keyType, { skip }) => {
+    skip(!isRoot, 'OpenSMTPD runs only as root');
+    skip(spawnSync('id', ['opensmtpd']).status !== 0, 'OpenSMTPD needs the users of its package');
+    skip(spawnSync('unshare', ['-m', 'true']).status !== 0, 'no mount namespace can be made here');
+    const port = await servers.freePort();
+    const { directory, configure, succeed } = await site({ ...listener(), keyType });
+    const snippet = await succeed('snippet', 'opensmtpd', NAME);
+    const local = snippet.replace('on all port 25', `on 127.0.0.1 port ${port} hostname ${NAME}`);
+    const config = join(directory, 'smtpd.conf');
+    writeFileSync(config, `${local}action "local" mbox\nmatch for local action "local"\n`);
+
+    // Its queue and control socket have fixed paths, so it gets empty ones of its own.
+    const script =
+      'for d in /run /var/spool; do mount -t tmpfs -o mode=755 none $d; done; exec "$@"';
+    const args = [
+      '-m',
+      'sh',
+      '-ec',
+      script,
+      'sh',
+      servers.findProgram('smtpd').path,
+      '-dv',
+      '-f',
+      config,
+    ];
+    const ready = (output) => output.includes(`port ${port}`);
+    const start = async () => stopLater(await servers.startProcess('unshare', args, { ready }));
+    const first = await start();
+    const back = join(directory, 'back');
+    const restarted = once(first.child, 'exit')
+      .then(start)
+      .finally(() => mkdirSync(back));
+
+    configure({
+      reloadServices: ['opensmtpd'],
+      reloadCommand: ['sh', '-c', `kill ${first.pid}; until [ -e ${back} ]; do sleep 0.1; done`],
+      verify: [`smtp://127.0.0.1:${port}`],
+    });
+    await succeed('issue');
+    await restarted;
+    const root = join(directory, 'root.pem');
+    writeFileSync(root, await pebble.rootPem());
+    const client = `s_client -starttls smtp -connect 127.0.0.1:${port} -CAfile ${root} -brief`;
+    const { stderr } = spawnSync(servers.findProgram('openssl').path, client.split(' '), {
+      timeout: 60_000,
+    });
+    expect(String(stderr)).toContain('Verification: OK');
+  },
+);
+
+test("a postRun's setfacl gives access after a renewal, and after a run with nothing to do", async () => {
+  const reader = process.getuid() === NOBODY ? 'daemon' : 'nobody';
+  const { live, configure, run, succeed } = await site({ ...listener(), readers: [reader] });
+  expect((await run('check')).status).toBe(1);
+  configure({ postRun: `setfacl -m u:${reader}:rx . && setfacl -m u:${reader}:r *.pem` });
+  const keys = new Set();
+  for (const args of [['issue'], ['issue', '--force'], ['issue']]) {
+    await succeed(...args);
+    await succeed('check');
+    const user = isRoot ? { uid: NOBODY, gid: NOBODY } : {};
+    keys.add(String(execFileSync('cat', [join(live, 'key.pem')], user)));
+  }
+  expect(keys.size).toBe(2);
+});
+
+test('a copy that failed stays pending, and its service is restarted once it is written', async () => {
+  const directory = tempDir();
+  const [passwordFile, log] = [join(directory, 'password'), join(directory, 'restarts')];
+  const copies = [
+    { path: join(directory, 'key.pem'), content: 'key', restartServices: ['plain'] },
+    { path: join(directory, 'a.p12'), content: 'pkcs12', passwordFile, restartServices: ['java'] },
+  ];
+  const { configure, run, succeed } = await site(listener());
+  configure({ copies, restartCommand: ['sh', '-c', `echo "$0" >> ${log}`] });
+  expect(await run('issue')).toMatchObject({ status: 1, stderr: expect.stringContaining('a.p12') });
+  writeFileSync(passwordFile, 'secret', { mode: 0o600 });
+  await succeed('issue');
+  const restarts = read(log);
+  expect(new Set(restarts.trim().split('\n'))).toEqual(new Set(['plain', 'java']));
+  await succeed('issue');
+  expect(read(log)).toBe(restarts);
+});
