@@ -18,7 +18,8 @@ export interface Providers {
   close(): Promise<void>;
 }
 
-const BUILT_IN: Partial<Record<ProviderName, () => Promise<{ default: DnsProviderFactory }>>> = {
+const BUILT_IN: Record<ProviderName, () => Promise<{ default: DnsProviderFactory }>> = {
+  rfc2136: () => import('../../providers/rfc2136.js'),
   cloudflare: () => import('../../providers/cloudflare.js'),
   route53: () => import('../../providers/route53.js'),
   inwx: () => import('../../providers/inwx.js'),
@@ -29,8 +30,7 @@ const BUILT_IN: Partial<Record<ProviderName, () => Promise<{ default: DnsProvide
 
 async function openProvider(nameOrPath: string, context: ProviderContext): Promise<DnsProvider> {
   const name = builtInProvider(nameOrPath);
-  const load = name && BUILT_IN[name];
-  if (load) return (await load()).default(context);
+  if (name) return (await BUILT_IN[name]()).default(context);
   if (!isAbsolute(nameOrPath)) {
     throw new CertkeepError('provider-unknown', `no DNS provider "${printable(nameOrPath)}"`, {
       hint: `Use one of ${PROVIDER_NAMES.join(', ')}, or the path of a module.`,
