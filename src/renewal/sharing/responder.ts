@@ -1,4 +1,5 @@
 import type { Challenge, ChallengeType, Solver } from '../../challenges/solver.js';
+import type { Solvers } from '../../challenges/solvers.js';
 import type { CertSettings, ChallengeSettings } from '../../config/settings.js';
 import { sendNotice } from '../../store/postgres/hosts.js';
 import type { PostgresStore } from '../../store/postgres/store.js';
@@ -30,7 +31,7 @@ export interface ResponderOptions {
   store: PostgresStore;
   hostId: string;
   certs: CertSettings[];
-  solverFor(cert: CertSettings, context: Context): Promise<Solver>;
+  solvers: Solvers;
   context: Context;
 }
 
@@ -88,7 +89,7 @@ export class Responder {
     const answer: Answer = { nonce, challenges, outcome: READY };
     if (!cert || challenges.length === 0) return answer;
     try {
-      answer.solver = await this.options.solverFor(cert, context);
+      answer.solver = await this.options.solvers.solverFor(cert, context);
       await answer.solver.present(challenges);
     } catch (cause) {
       const { code, message, hint } = toCertkeepError(cause);

@@ -26,28 +26,27 @@ export async function sendNotice(link: Link, payload: string): Promise<void> {
   await link.query('SELECT pg_notify($1, $2)', [CHANNEL, payload]);
 }
 
-export interface Holding {
+export interface Holder {
   cert: string;
   hostId: string;
   hostName: string;
   fingerprint: string;
 }
 
-export async function recordHolding(link: Link, holding: Holding): Promise<void> {
+export async function recordHolder(link: Link, holder: Holder): Promise<void> {
   await link.query(
     `WITH change AS (
        INSERT INTO certkeep_holders VALUES ($1, $2, $3, $4)
        ON CONFLICT (cert, host_id) DO UPDATE SET host_name = $3, fingerprint = $4
      ) SELECT pg_notify($5, 'holders/' || $1)`,
-    [holding.cert, holding.hostId, holding.hostName, holding.fingerprint, CHANNEL],
+    [holder.cert, holder.hostId, holder.hostName, holder.fingerprint, CHANNEL],
   );
 }
 
-/** Of the named certificates, or of all. */
-export function readHoldings(link: Link, certs?: string[]): Promise<Holding[]> {
-  return link.query<Holding>(
+export function readHolders(link: Link, certs: string[]): Promise<Holder[]> {
+  return link.query<Holder>(
     `SELECT cert, host_id AS "hostId", host_name AS "hostName", fingerprint
-     FROM certkeep_holders WHERE $1::text[] IS NULL OR cert = ANY ($1) ORDER BY host_name, host_id`,
-    [certs ?? null],
+     FROM certkeep_holders WHERE cert = ANY ($1) ORDER BY host_name, host_id`,
+    [certs],
   );
 }

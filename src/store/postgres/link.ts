@@ -88,10 +88,7 @@ export class Link extends EventEmitter<LinkEvents> {
       this.fail(toCertkeepError(error));
       return;
     }
-    if (this.problem) {
-      this.context.log.info('the shared store is back');
-      this.reconnectedAt = performance.now();
-    }
+    if (this.problem) this.reconnectedAt = performance.now();
     this.problem = undefined;
     this.beatLater(this.current);
     this.emit('up');

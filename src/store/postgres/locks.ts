@@ -22,33 +22,51 @@ export class Locks {
 
   async take(name: string, signal: AbortSignal): Promise<Lock> {
     const endTurn = await this.awaitTurn(name, signal);
-    const key = createHash('sha256').update(`certkeep/${name}`).digest().readBigInt64BE();
-    const session = await this.acquire(key, signal).catch((error: unknown) => {
+    try {
+      this.sessions.set(name, await this.acquire(name, signal));
+    } catch (error) {
       endTurn();
       throw error;
-    });
-    this.sessions.set(name, session);
+    }
     let released: Promise<void> | undefined;
     const release = async (): Promise<void> => {
-      // If this fails the session is over, and the lock with it.
-      await session.connection.query('SELECT pg_advisory_unlock($1)', [key]).catch(() => undefined);
+      await unlock(name, this.sessions.get(name));
       this.sessions.delete(name);
       endTurn();
     };
     return { release: () => (released ??= release()) };
   }
 
-  private async acquire(key: bigint, signal: AbortSignal): Promise<Session> {
-    for (let pause = 25; ; pause = Math.min(pause * 2, 1000)) {
-      const session = await this.link.use(async (candidate) => {
-        const rows = await candidate.connection.query('SELECT WHERE pg_try_advisory_lock($1)', [
-          key,
-        ]);
-        return rows.length > 0 ? candidate : undefined;
-      });
+  /** Moves a lost lock to the present session, if it is free and `isSafe` agrees under it. */
+  async takeAgain(name: string, isSafe: () => Promise<boolean>): Promise<boolean> {
+    const session = await this.tryOnce(name);
+    if (!session) return false;
+    let safe = false;
+    try {
+      safe = await isSafe();
+    } finally {
+      if (safe) this.sessions.set(name, session);
+      else await unlock(name, session);
+    }
+    return safe;
+  }
+
+  private async acquire(name: string, signal: AbortSignal): Promise<Session> {
+    for (let pause = 25; ; pause = Math.min(pause * 2, 500)) {
+      await this.link.session();
+      // After a restart of the server, the host that held the lock gets the first chance.
+      const session = this.link.othersMayBeReconnecting() ? undefined : await this.tryOnce(name);
       if (session) return session;
       await sleep(pause, signal);
     }
+  }
+
+  private tryOnce(name: string): Promise<Session | undefined> {
+    return this.link.use(async (session) => {
+      const sql = 'SELECT WHERE pg_try_advisory_lock($1)';
+      const granted = await session.connection.query(sql, [keyOf(name)]);
+      return granted.length > 0 ? session : undefined;
+    });
   }
 
   private async awaitTurn(name: string, signal: AbortSignal): Promise<() => void> {
@@ -75,4 +93,14 @@ function untilAborted(turn: Promise<void>, signal: AbortSignal): Promise<void> {
     signal.addEventListener('abort', done);
     void turn.then(done);
   });
+}
+
+function keyOf(name: string): bigint {
+  return createHash('sha256').update(`certkeep/${name}`).digest().readBigInt64BE();
+}
+
+/** If this fails the session is over, and the lock with it. */
+async function unlock(name: string, session: Session | undefined): Promise<void> {
+  const sql = 'SELECT pg_advisory_unlock($1)';
+  await session?.connection.query(sql, [keyOf(name)]).catch(() => undefined);
 }

@@ -68,16 +68,23 @@ export class PostgresStore implements Store {
     return [...(await this.revisions(collection)).keys()];
   }
 
-  async revisions(collection: string): Promise<Map<string, string>> {
+  /** Of the named records, or of all. */
+  async revisions(collection: string, ids?: string[]): Promise<Map<string, string>> {
     const rows = await this.link.query<{ id: string; revision: string }>(
-      'SELECT id, revision FROM certkeep_records WHERE collection = $1',
-      [collection],
+      `SELECT id, revision FROM certkeep_records
+       WHERE collection = $1 AND ($2::text[] IS NULL OR id = ANY ($2))`,
+      [collection, ids ?? null],
     );
     return new Map(rows.map((row) => [row.id, row.revision]));
   }
 
   lock(collection: string, id: string, signal: AbortSignal): Promise<Lock> {
     return this.locks.take(`${collection}/${id}`, signal);
+  }
+
+  /** For a lock that was lost with its connection. `isSafe` checks what happened meanwhile. */
+  lockAgain(collection: string, id: string, isSafe: () => Promise<boolean>): Promise<boolean> {
+    return this.locks.takeAgain(`${collection}/${id}`, isSafe);
   }
 
   close(): Promise<void> {
