@@ -28,20 +28,28 @@ export function accountIdOf(ca: CaSettings): string {
   return `${host}-${sha256Hex(`${ca.server}\n${ca.eab?.kid ?? ''}`).slice(0, 16)}`;
 }
 
-export async function readAccount(
-  store: Store,
-  ca: CaSettings,
-): Promise<Account | 'corrupt' | undefined> {
+type Stored = Account | 'corrupt' | undefined;
+
+/** Without parsing the key, which is too slow for a run that has nothing to do. */
+export async function peekAccount(store: Store, ca: CaSettings): Promise<Stored> {
   try {
     const record = await store.get(ACCOUNTS, accountIdOf(ca));
     if (record === undefined) return undefined;
     const parsed = v.safeParse(AccountRecord, record);
-    if (!parsed.success) return 'corrupt';
-    readPrivateKey(parsed.output.keyPem);
-    return parsed.output;
+    return parsed.success ? parsed.output : 'corrupt';
   } catch (error) {
-    if (['record-corrupt', 'key-invalid'].includes(errnoOf(error) ?? '')) return 'corrupt';
+    if (errnoOf(error) === 'record-corrupt') return 'corrupt';
     throw error;
+  }
+}
+
+export async function readAccount(store: Store, ca: CaSettings): Promise<Stored> {
+  const stored = await peekAccount(store, ca);
+  try {
+    if (typeof stored === 'object') readPrivateKey(stored.keyPem);
+    return stored;
+  } catch {
+    return 'corrupt';
   }
 }
 

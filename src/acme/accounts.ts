@@ -45,9 +45,13 @@ async function register(scope: AccountScope, keyPem: string): Promise<Account> {
 
 /** Resolves with a registered account other than `doubted`, if there can be one. */
 function establish(scope: AccountScope, doubted?: Account): Promise<Account> {
+  // The connection is made while the lock is taken and a new key is saved.
+  const reached = scope.connection.directory(scope.context);
+  reached.catch(() => undefined);
   return locked(scope, async () => {
     const stored = await readAccount(scope.store, scope.ca);
     if (typeof stored === 'object') {
+      await reached;
       const isSettled = stored.url !== undefined && !(doubted && isSame(stored, doubted));
       if (isSettled) return stored;
       return (await recover(scope, stored)) ?? register(scope, stored.keyPem);
@@ -58,6 +62,7 @@ function establish(scope: AccountScope, doubted?: Account): Promise<Account> {
     }
     // Saved first, or a crash could spend a single-use EAB key on an account that is then lost.
     const { keyPem } = await save(scope, { keyPem: await generateKey('ec256') });
+    await reached;
     return register(scope, keyPem);
   });
 }
@@ -78,8 +83,6 @@ export async function withAccount<T>(
 ): Promise<T> {
   const stored = await readAccount(scope.store, scope.ca);
   if (typeof stored === 'object' && stored.deactivated) throw deactivatedError(scope.ca.server);
-  // The connection is made while a new key is being saved. The first request reports any failure.
-  scope.connection.directory(scope.context).catch(() => undefined);
   const account = typeof stored === 'object' && stored.url ? stored : await establish(scope);
   try {
     return await work(await signerOf(scope, account));

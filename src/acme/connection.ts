@@ -7,7 +7,7 @@ import { retry } from '../system/retry.js';
 import { HOUR, MINUTE } from '../system/time.js';
 import { splitChain } from '../x509/pair.js';
 import { badReply, DirectorySchema, parseJson, parseMessage, type Directory } from './messages.js';
-import { isRefusal, refusalOf } from './problems.js';
+import { isObjection, isRefusal, refusalOf } from './problems.js';
 
 const DIRECTORY_LIFETIME = HOUR;
 const NONCE_LIFETIME = MINUTE;
@@ -103,7 +103,11 @@ export class Connection {
     const oldest = context.clock.now() - NONCE_LIFETIME;
     this.#nonces = this.#nonces.filter(({ at }) => at > oldest);
     if (this.#nonces.length > 0) return;
-    const response = await this.send('HEAD', newNonce, context);
+    // RFC 8555 section 7.2 allows both. Node drops the socket after a HEAD reply with no length.
+    const response = await this.send('GET', newNonce, context).catch((error: unknown) => {
+      if (!isObjection(error)) throw error;
+      return this.send('HEAD', newNonce, context);
+    });
     if (nonceOf(response) === undefined) throw badReply('the CA gave no usable nonce');
   }
 

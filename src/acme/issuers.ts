@@ -2,7 +2,7 @@ import type { CaSettings } from '../config/settings.js';
 import type { Store } from '../store/store.js';
 import type { Context } from '../system/context.js';
 import { CertkeepError } from '../system/errors.js';
-import { readAccount } from './account-store.js';
+import { peekAccount } from './account-store.js';
 import type { AccountScope } from './accounts.js';
 import type { Connection } from './connection.js';
 import type { Issuer } from './issuer.js';
@@ -45,7 +45,7 @@ function acmeIssuer(store: Store, ca: CaSettings, reach: Reach): Issuer {
       await revoke(scope, pair, reason);
     },
     async syncContact(context) {
-      const account = await readAccount(store, ca);
+      const account = await peekAccount(store, ca);
       if (typeof account !== 'object' || !account.url || account.deactivated) return;
       if (account.email === ca.email) return;
       const [{ updateContact }, scope] = await reach(context);

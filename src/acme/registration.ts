@@ -1,3 +1,4 @@
+import type { Client } from 'acme-client';
 import type { CaSettings } from '../config/settings.js';
 import type { Context } from '../system/context.js';
 import { CertkeepError } from '../system/errors.js';
@@ -27,6 +28,14 @@ async function readBinding(ca: CaSettings, context: Context): Promise<Identity['
   return { kid: ca.eab.kid, hmacKey };
 }
 
+function knowsItsUrl(client: Client): boolean {
+  try {
+    return client.getAccountUrl() !== '';
+  } catch {
+    return false;
+  }
+}
+
 async function newAccount(
   connection: Connection,
   identity: Identity,
@@ -36,7 +45,11 @@ async function newAccount(
   const signer = await openSigner(connection, identity, context);
   let url = '';
   const { body } = await signer.step(async (client) => {
-    const account = await client.createAccount({ ...request });
+    const account = await client.createAccount({ ...request }).catch((error: unknown) => {
+      // On finding that the account exists, acme-client sends an update, which may be empty.
+      if (isRefusal(error, 'malformed') && knowsItsUrl(client)) return { status: 'valid' };
+      throw error;
+    });
     url = client.getAccountUrl();
     return account;
   });

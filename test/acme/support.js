@@ -1,0 +1,109 @@
+import { once } from 'node:events';
+import http from 'node:http';
+import { afterAll, afterEach, beforeAll } from 'vitest';
+import { startBind, startPebble, startRelay } from '../../pebble/servers.js';
+import { readAccount } from '../../src/acme/account-store.js';
+import { openIssuers } from '../../src/acme/issuers.js';
+import { openFileStore } from '../../src/store/files.js';
+import { createCsr } from '../../src/x509/csr.js';
+import { generateKey } from '../../src/x509/keys.js';
+import { tempDir } from '../support/cli.js';
+
+/** `lines` collects the log. */
+export function testContext({ signal = new AbortController().signal, now = Date.now } = {}) {
+  const lines = [];
+  const at = (level) => (message) => lines.push(`${level}: ${message}`);
+  const log = { debug: at('debug'), info: at('info'), warn: at('warn'), error: at('error') };
+  return { clock: { now }, log, signal, lines };
+}
+
+export function failureOf(promise) {
+  return promise.then(
+    () => Promise.reject(new Error('it did not fail')),
+    (error) => error,
+  );
+}
+
+/** Changes the JSON of the CA's replies of one kind. */
+export function rewriting(kind, change) {
+  return async (request, forward) => {
+    if (request.kind !== kind) return undefined;
+    const reply = await forward();
+    const body = JSON.parse(reply.body);
+    return { ...reply, body, ...change(body, reply) };
+  };
+}
+
+/** Applies an interceptor to the first `count` requests of one kind. */
+export function first(kind, interceptor, count = 1) {
+  return (request, ...rest) =>
+    request.kind === kind && count-- > 0 ? interceptor(request, ...rest) : undefined;
+}
+
+/** The CA carries the request out, but its reply never arrives. */
+export async function loseReply(_request, forward, response) {
+  await forward();
+  response.destroy();
+}
+
+/** Pebble behind a relay, BIND and an HTTP-01 responder, for the tests of one file. */
+export function useLab(pebbleOptions = {}) {
+  const answers = new Map();
+  const responder = http.createServer(({ url }, response) => {
+    response.end(answers.get(url.split('/').at(-1)) ?? 'no answer');
+  });
+  const opened = [];
+  let counter = 0;
+  const solver = {
+    typeFor: () => 'http-01',
+    present: async (list) => list.forEach((one) => answers.set(one.token, one.keyAuthorization)),
+    cleanUp: async (list) => list.forEach(({ token }) => answers.delete(token)),
+  };
+
+  /** One run of certkeep. Another with the same `stateDir` is a restart. */
+  function host({ stateDir = tempDir(), acceptTerms = true, store, ...settings } = {}) {
+    store ??= openFileStore(stateDir);
+    const ca = { server: lab.relay.directoryUrl, serverCaFile: lab.relay.caFile, ...settings };
+    const issuers = openIssuers({ store, stateDir, acceptTerms });
+    const context = testContext();
+    const progress = [];
+    opened.push(issuers);
+    async function order({ keyType = 'ec256', keyPem, signal, ...request } = {}) {
+      keyPem ??= await generateKey(keyType);
+      const domains = request.domains ?? [`host${++counter}.example.test`];
+      const csrPem = () => createCsr({ keyPem, domains });
+      const saveProgress = async (step) => void progress.push(step);
+      const fullchainPem = await (
+        await issuers.issuerFor(ca)
+      ).order(
+        { domains, csrPem, solver, saveProgress, ...request },
+        { ...context, signal: signal ?? context.signal },
+      );
+      return { keyPem, fullchainPem };
+    }
+    const issuer = () => issuers.issuerFor(ca);
+    const account = () => readAccount(store, ca);
+    return { stateDir, store, ca, issuers, issuer, context, progress, order, account };
+  }
+
+  const lab = { answers, solver, host };
+  beforeAll(async () => {
+    await once(responder.listen(0, '127.0.0.1'), 'listening');
+    lab.bind = await startBind();
+    const httpPort = responder.address().port;
+    lab.pebble = await startPebble({ dnsAddress: lab.bind.address, httpPort, ...pebbleOptions });
+    lab.relay = await startRelay(lab.pebble);
+  });
+  afterEach(() => {
+    for (const issuers of opened.splice(0)) issuers.close();
+    answers.clear();
+    lab.relay.reset();
+    Object.assign(lab.relay, { renewalInfo: undefined, profiles: undefined });
+  });
+  afterAll(async () => {
+    responder.close();
+    responder.closeAllConnections();
+    await Promise.all([lab.relay, lab.pebble, lab.bind].map((server) => server?.stop()));
+  });
+  return lab;
+}
