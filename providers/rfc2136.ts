@@ -4,8 +4,7 @@ import { formatServer, parseServer, type DnsServer } from '../src/dns/servers.js
 import { TSIG_ALGORITHMS, parseAlgorithm, parseKeyFile, parseSecret } from '../src/dns/tsig-key.js';
 import type { KeyStatement, TsigKey } from '../src/dns/tsig-key.js';
 import { sendUpdate, type TxtUpdate, type UpdateResult } from '../src/dns/update.js';
-import { CertkeepError, errnoOf, printable } from '../src/system/errors.js';
-import { readFileLimited } from '../src/system/files.js';
+import { CertkeepError, printable } from '../src/system/errors.js';
 import { retry } from '../src/system/retry.js';
 import { SECOND } from '../src/system/time.js';
 import type { Credentials, DnsProvider, ProviderContext, TxtRecord } from './provider.js';
@@ -22,7 +21,6 @@ interface Target {
 
 /** lego's, so that its credentials files mean the same here. */
 const DEFAULT_ALGORITHM = 'hmac-sha1';
-const MAX_KEY_FILE_BYTES = 2 ** 20;
 /** Even with the longest names, this many fit one message. */
 const RECORDS_PER_UPDATE = 100;
 
@@ -30,28 +28,19 @@ function invalid(cause: string, hint: string): CertkeepError {
   return new CertkeepError('credentials-invalid', cause, { hint });
 }
 
-async function readKeyFile(variables: Variables, credentials: Credentials) {
-  // As for any VAR_FILE, the loader may have read and decrypted it already.
-  const loaded = credentials.get('RFC2136_TSIG', 'DNSUPDATE_TSIG');
-  const path = variables.get('RFC2136_TSIG_FILE');
-  if (loaded !== undefined || path === undefined) return loaded;
-  try {
-    return (await readFileLimited(path, MAX_KEY_FILE_BYTES, 'the TSIG key file')).toString();
-  } catch (error) {
-    if (error instanceof CertkeepError) throw error;
-    const where = variables.where('RFC2136_TSIG_FILE');
-    throw invalid(
-      `cannot read the file named by ${where} (${errnoOf(error) ?? 'unknown cause'})`,
-      'Check the path, and that this user may read it.',
-    );
-  }
+function keyFileText(variables: Variables, credentials: Credentials): string | undefined {
+  // A key file in the process's environment must not replace the certificate's own key.
+  const isStray = variables.isOwn('RFC2136_TSIG_SECRET') && !variables.isOwn('RFC2136_TSIG_FILE');
+  if (isStray || variables.get('RFC2136_TSIG_FILE') === undefined) return undefined;
+  // As for any NAME_FILE, the file's content is the value of NAME.
+  return credentials.get('RFC2136_TSIG', 'DNSUPDATE_TSIG') ?? '';
 }
 
-async function readKeyStatement(
+function readKeyStatement(
   variables: Variables,
   credentials: Credentials,
-): Promise<{ statement?: KeyStatement; sources: KeySources }> {
-  const text = await readKeyFile(variables, credentials);
+): { statement?: KeyStatement; sources: KeySources } {
+  const text = keyFileText(variables, credentials);
   if (text !== undefined) {
     const file = `the file named by ${variables.where('RFC2136_TSIG_FILE')}`;
     const statement = parseKeyFile(text);
@@ -174,14 +163,14 @@ function* batches(all: TxtRecord[]): Generator<{ zone: string; records: TxtRecor
   }
 }
 
-export default async function rfc2136({ credentials }: ProviderContext): Promise<DnsProvider> {
+export default function rfc2136({ credentials }: ProviderContext): DnsProvider {
   const variables = readVariables('rfc2136', credentials);
   const server = parseServer(variables.need('RFC2136_NAMESERVER').trim());
   if (!server) {
     const cause = `${variables.where('RFC2136_NAMESERVER')} is not a server's address`;
     throw invalid(cause, 'Write it as host or host:port.');
   }
-  const { statement, sources } = await readKeyStatement(variables, credentials);
+  const { statement, sources } = readKeyStatement(variables, credentials);
   const target = { server, sources, key: statement && toKey(statement, sources) };
   const ttl = variables.number('RFC2136_TTL');
   const timeoutMs = variables.number('RFC2136_DNS_TIMEOUT') * SECOND;
