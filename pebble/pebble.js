@@ -5,7 +5,8 @@ import { accepts, freePort } from './ports.js';
 import { removeDirectory, serverDirectory, startProcess } from './processes.js';
 import { createTlsIdentity, request } from './tls.js';
 
-// Nothing random or slow unless a test asks for it through `env`.
+// No delays or rejected nonces unless a test asks through `env`. Even at 0, Pebble reuses one valid
+// authorization in a hundred: a renewal that must be validated again needs a new name.
 const ENVIRONMENT = {
   PEBBLE_VA_NOSLEEP: '1',
   PEBBLE_WFE_NONCEREJECT: '0',

@@ -3,6 +3,7 @@ import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
 import { startPebble } from '../../pebble/servers.js';
+import { CLI } from '../support/cli.js';
 import { createSite, manyCerts, useServers } from './site.js';
 
 const servers = useServers();
@@ -137,4 +138,19 @@ test('a CA that requires external account binding issues only with it', async ()
   const { stdout, stderr } = await site.issue(['-v']);
   expect(site.isIssued(NAME)).toBe(true);
   expect(stdout + stderr).not.toContain(ca.eab.hmacKey);
+});
+
+test('a terminal shows progress in colour, and without colour under NO_COLOR', async ({ skip }) => {
+  skip(process.platform !== 'linux', "needs util-linux's script");
+  const site = await createSite(servers, { [NAME]: {} });
+  const command = ['script', '-qec', '"$NODE" "$CLI" issue --force', '/dev/null'];
+  async function onTerminal(NO_COLOR) {
+    const env = { NODE: process.execPath, CLI, TERM: 'xterm', SHELL: '/bin/sh', NO_COLOR };
+    const { status, stdout } = await site.run([], { command, env });
+    expect(status, stdout).toBe(0);
+    expect(stdout).toContain(`${NAME}: ordering`);
+    return stdout.split('\x1b[').some((rest) => /^\d+m/.test(rest));
+  }
+  expect(await onTerminal(undefined)).toBe(true);
+  expect(await onTerminal('1')).toBe(false);
 });
