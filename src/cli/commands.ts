@@ -100,7 +100,11 @@ export const COMMANDS: CommandSpec[] = [
     name: 'doctor',
     arguments: ['[names...]'],
     summary: 'run live checks before an order is spent',
-    options: [option('--trial', "also run a whole order against the CA's staging twin")],
+    options: [
+      option('--trial', "also run a whole order against the CA's staging twin"),
+      option('--trial-server <url>', 'run that trial against this CA'),
+      option('--http-port <port>', 'where the CA fetches HTTP challenges, if not on port 80'),
+    ],
     load: () => import('./doctor.js'),
   },
   {

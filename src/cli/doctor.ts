@@ -1,0 +1,63 @@
+import { openSolvers } from '../challenges/solvers.js';
+import { resolveServer } from '../config/servers.js';
+import type { CertSettings } from '../config/settings.js';
+import { requireTerms } from '../config/terms.js';
+import { inspect } from '../renewal/inspect.js';
+import { openFileStore } from '../store/files.js';
+import { forCert } from '../system/context.js';
+import { printable, UsageError } from '../system/errors.js';
+import { createLimiter } from '../system/retry.js';
+import { examine, type Surgery } from './doctor/examine.js';
+import type { Finding } from './doctor/finding.js';
+import { openTrials } from './doctor/trial.js';
+import { paint } from './output.js';
+import type { Flags, Session } from './session.js';
+
+const COLOURS = { ok: 'green', warning: 'yellow', failed: 'red' } as const;
+
+function describe({ check, result, message, hint }: Finding): string {
+  const label = paint(result.padEnd(7), COLOURS[result], process.stdout);
+  const line = `  ${label}  ${check.padEnd(9)}  ${printable(message, 1000)}`;
+  return hint ? `${line}\n${' '.repeat(22)}${printable(hint, 1000)}` : line;
+}
+
+function readPort(flag: Flags[string]): number {
+  const port = Number(flag ?? 80);
+  if (Number.isInteger(port) && port > 0 && port < 65536) return port;
+  throw new UsageError('usage', '--http-port takes a number from 1 to 65535');
+}
+
+export async function run(session: Session, names: string[], flags: Flags): Promise<number> {
+  const httpPort = readPort(flags.httpPort);
+  const server =
+    typeof flags.trialServer === 'string' ? resolveServer(flags.trialServer) : undefined;
+  const config = await session.loadConfig();
+  const certs = session.select(config, names);
+  requireTerms(config, certs);
+  const surgery: Surgery = {
+    solvers: openSolvers(session.context),
+    trials: flags.trial || server ? await openTrials(server) : undefined,
+    httpPort,
+    directories: new Map(),
+  };
+  const store = openFileStore(config.stateDir);
+  const reportOn = async (settings: CertSettings) => {
+    const { name } = settings;
+    const context = forCert(session.context, name);
+    const { cert, csrError } = await inspect(settings, store, context);
+    const findings: Finding[] = csrError
+      ? [{ check: 'csr', result: 'failed', message: csrError.message, hint: csrError.hint }]
+      : await examine(cert, surgery, context);
+    if (!session.json) session.print([name, ...findings.map(describe)].join('\n'));
+    return { name, findings };
+  };
+  const limit = createLimiter(config.maxConcurrentRenewals);
+  try {
+    const reports = await Promise.all(certs.map((cert) => limit(() => reportOn(cert))));
+    if (session.json) session.printJson({ certs: reports });
+    return reports.some(({ findings }) => findings.some((f) => f.result === 'failed')) ? 1 : 0;
+  } finally {
+    await surgery.trials?.close();
+    await surgery.solvers.close();
+  }
+}

@@ -1,0 +1,73 @@
+import { existsSync } from 'node:fs';
+import { mkdir } from 'node:fs/promises';
+import { dirname, resolve } from 'node:path';
+import { parseConfig } from '../config/load.js';
+import { DEFAULTS } from '../config/schema.js';
+import { resolveServer } from '../config/servers.js';
+import { checkStateVersion } from '../store/files.js';
+import { printable, UsageError } from '../system/errors.js';
+import { writeNewFile } from '../system/files.js';
+import { carry } from './import/carry.js';
+import { readCertbot } from './import/certbot.js';
+import { compose } from './import/compose.js';
+import type { Found, ImportFlags } from './import/found.js';
+import { readLego } from './import/lego.js';
+import { readNixos } from './import/nixos.js';
+import type { Flags, Session } from './session.js';
+
+function readFlags({ stateDir, server, webroot, dnsProvider }: Flags): ImportFlags {
+  if (webroot && dnsProvider) {
+    throw new UsageError('usage', 'give either --webroot or --dns-provider, not both');
+  }
+  return {
+    stateDir: typeof stateDir === 'string' ? resolve(stateDir) : DEFAULTS.stateDir,
+    server: typeof server === 'string' ? resolveServer(server) : undefined,
+    webroot: typeof webroot === 'string' ? resolve(webroot) : undefined,
+    dnsProvider: typeof dnsProvider === 'string' ? dnsProvider : undefined,
+  };
+}
+
+function readSource(client: string, source: string, flags: ImportFlags): Promise<Found> {
+  if (client === 'certbot') return readCertbot(source);
+  return (client === 'lego' ? readLego : readNixos)(source, flags);
+}
+
+const listOf = (lines: string[]): string => lines.map((line) => `- ${printable(line)}`).join('\n');
+
+export async function run(session: Session, args: string[], given: Flags): Promise<number> {
+  const [client = '', source = ''] = args;
+  const flags = readFlags(given);
+  const file = resolve(session.configPath ?? (process.env.CERTKEEP_CONFIG || 'certs.yaml'));
+  if (existsSync(file)) {
+    throw new UsageError('config-exists', `${file} exists, and import never overwrites a config`, {
+      hint: 'Name a new file with -c.',
+    });
+  }
+  checkStateVersion(flags.stateDir);
+  const found = await readSource(client, resolve(source), flags);
+  const { certs, text } = await compose(found, file, flags, session.context);
+  const { left } = found;
+  if (certs.length === 0) {
+    const where = { certbot: 'holds renewal/ and live/', lego: 'holds certificates/' }[client];
+    const reasons = left.filter((line) => line.includes(' is left out: '));
+    throw new UsageError('import-empty', `no certificate can be imported from ${source}`, {
+      hint: listOf(reasons) || (where && `Name the directory that ${where}.`),
+    });
+  }
+  const config = await parseConfig(Buffer.from(text), file, session.context);
+  await mkdir(dirname(file), { recursive: true });
+  const { accounts } = await carry(config, certs, left, session.context);
+  await writeNewFile(file, text, { mode: 0o644 });
+
+  const names = certs.map(({ name }) => name);
+  if (session.json) session.printJson({ config: file, certs: names, accounts, notCarried: left });
+  else {
+    session.print(`Wrote ${file} with these certificates:\n${listOf(names)}`);
+    session.print(`Accounts imported: ${String(accounts)}`);
+    if (left.length > 0) session.print(`Not carried over:\n${listOf(left)}`);
+    session.print(
+      `Next: run \`certkeep -c ${file} issue\`, point your services at ${config.stateDir}/NAME, and turn off the renewals of ${client}.`,
+    );
+  }
+  return 0;
+}

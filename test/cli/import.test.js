@@ -1,0 +1,220 @@
+import { execFile } from 'node:child_process';
+import * as fs from 'node:fs';
+import { dirname, join } from 'node:path';
+import { promisify } from 'node:util';
+import fc from 'fast-check';
+import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { parse } from 'yaml';
+import { findProgram, startBind, startPebble, startRelay } from '../../pebble/servers.js';
+import { parseIni } from '../../src/cli/import/ini.js';
+import { certkeep, tempDir } from '../support/cli.js';
+
+let bind, pebble, relay, certbotDir, legoDir;
+
+function peer(name, args, extra) {
+  const { path, env } = findProgram(name);
+  return promisify(execFile)(path, args, { env: { ...process.env, ...env, ...extra } });
+}
+
+beforeAll(async () => {
+  bind = await startBind();
+  pebble = await startPebble({ dnsAddress: bind.address });
+  relay = await startRelay(pebble);
+  certbotDir = tempDir();
+  legoDir = tempDir();
+  const words = (text) => text.split(/\s+/);
+  await peer(
+    'certbot',
+    [
+      ...words(`certonly -n --agree-tos -m a@example.test --no-eff-email --server ${relay.directoryUrl}
+        --config-dir ${certbotDir} --work-dir ${tempDir()} --logs-dir ${tempDir()} --key-type rsa
+        --standalone --http-01-address 127.0.0.1 --http-01-port ${pebble.httpPort} --reuse-key
+        -d www.example.test -d example.test --pre-hook true --deploy-hook`),
+      'echo "$RENEWED_DOMAINS" > hooked',
+    ],
+    { REQUESTS_CA_BUNDLE: relay.caFile },
+  );
+  await peer(
+    'lego',
+    words(`--path ${legoDir} -a -m b@example.test -s ${relay.directoryUrl} -k ec384 --dns.resolvers
+      ${bind.address} --http --http.port 127.0.0.1:${pebble.httpPort} -d lego.example.test run`),
+    { LEGO_CA_CERTIFICATES: relay.caFile },
+  );
+}, 180_000);
+
+afterAll(async () => {
+  for (const server of [relay, pebble, bind]) await server?.stop();
+});
+
+function filesIn(directory) {
+  return fs
+    .readdirSync(directory, { recursive: true })
+    .filter((name) => fs.lstatSync(join(directory, name)).isFile())
+    .map((name) => [name, fs.readFileSync(join(directory, name), 'utf8')]);
+}
+
+async function importFrom(client, source, ...flags) {
+  const cwd = tempDir();
+  const env = { NODE_EXTRA_CA_CERTS: relay.caFile };
+  const run = (...args) => certkeep(['-c', 'certs.yaml', ...args], { cwd, env });
+  const result = await run('import', client, source, '--state-dir', 'state', ...flags);
+  const read = (path) => fs.readFileSync(join(cwd, path), 'utf8');
+  const edit = (change) => fs.writeFileSync(join(cwd, 'certs.yaml'), change(read('certs.yaml')));
+  return { ...result, cwd, run, read, edit };
+}
+
+const listening = (text) => text.replace(/webroot: .*/, `listenHTTP: 127.0.0.1:${pebble.httpPort}`);
+
+async function expectNoOrderThenRenewalOn(accountUrl, { run }) {
+  relay.requests.length = 0;
+  expect(await run('issue')).toMatchObject({ status: 0 });
+  expect(relay.requests.filter(({ method }) => method === 'POST')).toEqual([]);
+  expect(await run('issue', '--force')).toMatchObject({ status: 0 });
+  expect(relay.requests.map(({ kind }) => kind)).not.toContain('newAccount');
+  expect(relay.requests.find(({ kind }) => kind === 'newOrder').protected.kid).toBe(accountUrl);
+}
+
+const jsonNamed = (directory, name) =>
+  JSON.parse(filesIn(directory).find(([path]) => path.endsWith(name))[1]);
+
+describe('certbot', () => {
+  test('its state causes no order, stays unchanged, and renews on its account', async () => {
+    const before = filesIn(certbotDir);
+    const imported = await importFrom('certbot', certbotDir);
+    expect(imported).toMatchObject({ status: 0, stdout: expect.stringContaining('pre_hook') });
+    expect(parse(imported.read('certs.yaml'))).toMatchObject({
+      defaults: { keyType: 'rsa2048' },
+      certs: { 'www.example.test': { extraDomainNames: ['example.test'], reuseKey: true } },
+    });
+    await expectNoOrderThenRenewalOn(jsonNamed(certbotDir, 'regr.json').uri, imported);
+    expect(imported.read('state/www.example.test/hooked')).toBe('www.example.test example.test\n');
+    expect(filesIn(certbotDir)).toEqual(before);
+    const again = await imported.run('import', 'certbot', certbotDir, '--state-dir', 'state');
+    expect(again).toMatchObject({ status: 2, stderr: expect.stringContaining('never overwrites') });
+  });
+
+  function withAuthenticator(lines) {
+    const copy = tempDir();
+    fs.cpSync(certbotDir, copy, { recursive: true, verbatimSymlinks: true });
+    const file = join(copy, 'renewal/www.example.test.conf');
+    fs.appendFileSync(file, `${lines}\n`);
+    return copy;
+  }
+
+  test('a webroot for each name becomes perDomain', async () => {
+    const map = '[[webroot_map]]\nwww.example.test = /srv/www\nexample.test = /srv/apex';
+    const source = withAuthenticator(`authenticator = webroot\nwebroot_path = /srv/apex,\n${map}`);
+    const { read } = await importFrom('certbot', source);
+    expect(parse(read('certs.yaml')).certs['www.example.test']).toMatchObject({
+      webroot: '/srv/www',
+      perDomain: { 'example.test': { webroot: '/srv/apex' } },
+    });
+  });
+
+  test('rfc2136 credentials are converted, and work', async () => {
+    const ini = join(tempDir(), 'dns.ini');
+    const values = { server: '127.0.0.1', port: bind.port, ...bind.key };
+    const lines = Object.entries(values).map(([key, value]) => `dns_rfc2136_${key} = ${value}`);
+    fs.writeFileSync(ini, lines.join('\n'));
+    const source = withAuthenticator(
+      `authenticator = dns-rfc2136\ndns_rfc2136_credentials = ${ini}`,
+    );
+    const { run, edit, cwd } = await importFrom('certbot', source);
+    expect(fs.statSync(join(cwd, 'www.example.test.env')).mode & 0o777).toBe(0o400);
+    edit((text) => text.replace('defaults:', `defaults:\n  dnsResolver: ${bind.address}`));
+    expect(await run('issue', '--force')).toMatchObject({ status: 0 });
+  });
+
+  test('an authenticator with no equal asks for a flag, and nothing is written', async () => {
+    const { status, stderr, cwd } = await importFrom(
+      'certbot',
+      withAuthenticator('authenticator = nginx'),
+    );
+    expect([status, fs.readdirSync(cwd)]).toEqual([2, []]);
+    expect(stderr).toContain('--webroot or --dns-provider');
+  });
+});
+
+describe('lego', () => {
+  const accountUrl = () => jsonNamed(legoDir, 'account.json').registration.uri;
+
+  test('version 4 state causes no order, and renews on its account', async () => {
+    const imported = await importFrom(
+      'lego',
+      legoDir,
+      '--webroot',
+      'w',
+      '--server',
+      relay.directoryUrl,
+    );
+    expect(imported.status).toBe(0);
+    imported.edit(listening);
+    await expectNoOrderThenRenewalOn(accountUrl(), imported);
+  });
+
+  test('a CA that version 4 did not record has to be named', async () => {
+    const { status, stderr } = await importFrom('lego', legoDir, '--webroot', 'w');
+    expect([status, stderr]).toEqual([2, expect.stringContaining('give --server')]);
+  });
+
+  test("version 5's layout is read", async () => {
+    const source = tempDir();
+    fs.cpSync(legoDir, source, { recursive: true });
+    const [keyName] = filesIn(source).find(([name]) => name.includes('/keys/'));
+    const folder = join(source, dirname(dirname(keyName)));
+    fs.renameSync(join(source, keyName), join(folder, 'b@example.test.key'));
+    const account = { id: 'b@example.test', email: 'b@example.test', server: relay.directoryUrl };
+    const registration = { status: 'valid', accountURL: accountUrl() };
+    fs.writeFileSync(join(folder, 'account.json'), JSON.stringify({ ...account, registration }));
+    const imported = await importFrom('lego', source, '--webroot', 'w');
+    imported.edit(listening);
+    await expectNoOrderThenRenewalOn(accountUrl(), imported);
+  });
+
+  test("NixOS's settings and state directory are read", async () => {
+    const acme = tempDir();
+    const directory = join(acme, 'site');
+    fs.cpSync(join(legoDir, 'accounts'), join(acme, '.lego/accounts/0123abcd'), {
+      recursive: true,
+    });
+    fs.cpSync(join(legoDir, 'certificates/lego.example.test.key'), join(directory, 'key.pem'));
+    fs.cpSync(
+      join(legoDir, 'certificates/lego.example.test.crt'),
+      join(directory, 'fullchain.pem'),
+    );
+    const site = {
+      ...{ directory, domain: 'lego.example.test', extraDomainNames: [], keyType: 'ec384' },
+      ...{ listenHTTP: `127.0.0.1:${pebble.httpPort}`, webroot: null, dnsProvider: null },
+      ...{ dnsPropagationCheck: true, postRun: '', renewInterval: 'daily', s3Bucket: null },
+      extraLegoFlags: ['--pem'],
+    };
+    const defaults = { email: 'b@example.test', server: relay.directoryUrl };
+    const json = join(tempDir(), 'acme.json');
+    fs.writeFileSync(json, JSON.stringify({ acceptTerms: true, defaults, certs: { site } }));
+    const imported = await importFrom('nixos', json);
+    expect(imported.stdout).toContain('site: extraLegoFlags');
+    await expectNoOrderThenRenewalOn(accountUrl(), imported);
+  });
+});
+
+describe("certbot's files", () => {
+  test('any value that is written in quotes is read back', () => {
+    const value = fc.string().filter((text) => !text.includes('"'));
+    const property = fc.property(fc.array(value, { minLength: 1 }), (lines) => {
+      const quote = lines.length > 1 ? '"""' : '"';
+      const text = ['x', ...lines].join(lines.length > 1 ? 'x\n' : '');
+      expect(parseIni(`[a]\r\nk = ${quote}${text}${quote}\nz = 1 # c`).get('a')).toEqual(
+        new Map(Object.entries({ k: text, z: '1' })),
+      );
+    });
+    fc.assert(property, { seed: 1 });
+  });
+
+  test('any text is read to its end', () => {
+    const piece = fc.constantFrom('"""', "'", '[', ']', '=', '#', '\n', 'a', ' ');
+    const property = fc.property(fc.array(piece, { maxLength: 60 }), (pieces) => {
+      expect(parseIni(pieces.join('')).has('')).toBe(true);
+    });
+    fc.assert(property, { seed: 1, numRuns: 1000 });
+  });
+});
