@@ -82,9 +82,12 @@ export async function findNameServers(zone: string, resolver: Resolver): Promise
 export async function findDelegation(zone: string, resolver: Resolver): Promise<string[]> {
   const servers = await findNameServers(await findZone(parentOf(zone), resolver), resolver);
   const question = { name: zone, type: 'NS', recursive: false } as const;
-  const options = { signal: resolver.signal, timeoutMs: resolver.timeoutMs ?? QUERY_TIMEOUT_MS };
+  const answered = new AbortController();
+  const signal = AbortSignal.any([resolver.signal, answered.signal]);
+  const options = { signal, timeoutMs: resolver.timeoutMs ?? QUERY_TIMEOUT_MS };
   const reply = await Promise.any(
     servers.flatMap(({ addresses }) => addresses.map((at) => askServer(at, question, options))),
   );
+  answered.abort();
   return valuesAt([...reply.answers, ...reply.authorities], zone, 'NS').filter(isPlainName);
 }

@@ -30,7 +30,7 @@ beforeAll(async () => {
   servers.Knot = await startKnot();
 });
 afterAll(() => Promise.all(Object.values(servers).map((server) => server.stop())));
-afterEach(() => vi.restoreAllMocks());
+afterEach(() => void vi.restoreAllMocks().unstubAllEnvs());
 
 async function expectRoundTrip(settings, zone = 'example.test', server = servers.BIND) {
   const challenge = challengeFor(`${randomBytes(4).toString('hex')}.${zone}`);
@@ -118,6 +118,11 @@ describe('keys', () => {
     await expectRoundTrip(rfc2136(servers.BIND, { ...NO_KEY, DNSUPDATE_TSIG_FILE: path }));
     const credentialFiles = { RFC2136_TSIG_FILE: path };
     await expectRoundTrip(rfc2136(servers.BIND, NO_KEY, { credentialFiles }));
+  });
+
+  it("prefers the certificate's own key to a key file in the environment", () => {
+    vi.stubEnv('RFC2136_TSIG_FILE', writeSecret('key x { algorithm hmac-md5; secret "eA=="; };'));
+    return expectRoundTrip(rfc2136(servers.BIND));
   });
 
   it('sends unsigned updates when there is no key', async () => {
