@@ -1,3 +1,4 @@
+import { unlinkSync } from 'node:fs';
 import { basename, dirname } from 'node:path';
 import { readSecret } from '../config/secrets.js';
 import type { CertSettings, CopySettings } from '../config/settings.js';
@@ -22,35 +23,16 @@ export async function copiesInOrder(
   pair: Pair,
   context: Context,
 ): Promise<boolean> {
-  return (await staleCopies(cert, pair, context)).length === 0;
-}
-
-/** The restarts that `writeCopies` will call for, to be recorded before a crash can lose them. */
-export async function servicesOfStaleCopies(
-  cert: CertSettings,
-  pair: Pair,
-  context: Context,
-): Promise<string[]> {
-  const stale = await staleCopies(cert, pair, context);
-  return [...new Set(stale.flatMap((copy) => copy.restartServices))];
-}
-
-async function staleCopies(
-  cert: CertSettings,
-  pair: Pair,
-  context: Context,
-): Promise<CopySettings[]> {
-  const stale: CopySettings[] = [];
-  for (const copy of cert.copies) {
-    try {
+  try {
+    for (const copy of cert.copies) {
       const wanted = await wantedFor(copy, cert, pair, context);
       const parent = HeldDirectory.walk(dirname(copy.path), { create: false });
-      if (!parent.useSync(() => isInOrder(parent, copy, cert, wanted))) stale.push(copy);
-    } catch {
-      stale.push(copy);
+      if (!parent.useSync(() => isInOrder(parent, copy, cert, wanted))) return false;
     }
+    return true;
+  } catch {
+    return false;
   }
-  return stale;
 }
 
 /**
@@ -81,10 +63,18 @@ export async function writeCopies(
 function writeCopy(copy: CopySettings, cert: CertSettings, wanted: Wanted): Promise<boolean> {
   return HeldDirectory.walk(dirname(copy.path), { create: true }).use(async (parent) => {
     if (isInOrder(parent, copy, cert, wanted)) return false;
+    removeLeftovers(parent, basename(copy.path));
     const options = { mode: copy.mode, ...wanted.ownership };
     await writeFileAtomic(parent.at(basename(copy.path)), await wanted.create(), options);
     return true;
   });
+}
+
+/** A write that was killed leaves its temporary file, which may hold a key. */
+function removeLeftovers(parent: HeldDirectory, name: string): void {
+  for (const entry of parent.list()) {
+    if (/^\.(.+)\.[\da-f]{12}\.tmp$/.exec(entry)?.[1] === name) unlinkSync(parent.at(entry));
+  }
 }
 
 function isInOrder(

@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { findProgram } from '../../pebble/servers.js';
-import { copiesInOrder, servicesOfStaleCopies, writeCopies } from '../../src/deploy/copies.js';
+import { copiesInOrder, writeCopies } from '../../src/deploy/copies.js';
 import { splitChain } from '../../src/x509/pair.js';
 import { createPkcs12, pkcs12Holds } from '../../src/x509/pkcs12.js';
 import { tempDir } from '../support/cli.js';
@@ -29,7 +29,7 @@ test.each([
 ])('a copy of %s is a regular file that is written once', async (content, text) => {
   const copy = copyOf(content, { path: join(tempDir(), 'new', 'copy') });
   const cert = settings({ copies: [copy] });
-  expect(await servicesOfStaleCopies(cert, pair, context)).toEqual([content]);
+  expect(await copiesInOrder(cert, pair, context)).toBe(false);
   expect(await writeCopies(cert, pair, context)).toEqual([content]);
   expect(read(copy.path)).toBe(text);
   expect(fs.lstatSync(copy.path).mode).toBe(0o100400);
@@ -49,6 +49,18 @@ test.each([
   expect(await copiesInOrder(cert, pair, context)).toBe(false);
   expect(await writeCopies(cert, pair, context)).toEqual(['key']);
   expect([read(copy.path), fs.lstatSync(copy.path).mode]).toEqual([pair.keyPem, 0o100600]);
+});
+
+test('what a killed write left behind is removed, and nothing else', async () => {
+  const directory = tempDir();
+  for (const name of ['key', 'other'])
+    fs.writeFileSync(join(directory, `.${name}.0123456789ab.tmp`), '');
+  await writeCopies(
+    settings({ copies: [copyOf('key', { path: join(directory, 'key') })] }),
+    pair,
+    context,
+  );
+  expect(fs.readdirSync(directory)).toEqual(['.other.0123456789ab.tmp', 'key']);
 });
 
 test('a failed copy is named by its real path, and does not stop the others', async () => {

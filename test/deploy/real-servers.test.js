@@ -167,23 +167,18 @@ test.for(['ec256', 'rsa2048'])(
     const config = join(directory, 'smtpd.conf');
     writeFileSync(config, `${local}action "local" mbox\nmatch for local action "local"\n`);
 
+    const smtpd = servers.findProgram('smtpd').path;
     // Its queue and control socket have fixed paths, so it gets empty ones of its own.
     const script =
       'for d in /run /var/spool; do mount -t tmpfs -o mode=755 none $d; done; exec "$@"';
-    const args = [
-      '-m',
-      'sh',
-      '-ec',
-      script,
-      'sh',
-      servers.findProgram('smtpd').path,
-      '-dv',
-      '-f',
-      config,
-    ];
+    const args = ['-m', 'sh', '-ec', script, 'sh', smtpd, '-dv', '-f', config];
     const ready = (output) => output.includes(`port ${port}`);
     const start = async () => stopLater(await servers.startProcess('unshare', args, { ready }));
     const first = await start();
+    const broken =
+      first.output().includes('OpenSMTPD 6.') &&
+      /libssl\.so\.3/.test(spawnSync('ldd', [smtpd]).stdout);
+    skip(broken, 'it starts, but OpenSMTPD 6 fails every handshake with OpenSSL 3: put 7 on PATH');
     const back = join(directory, 'back');
     const restarted = once(first.child, 'exit')
       .then(start)
@@ -209,7 +204,8 @@ test.for(['ec256', 'rsa2048'])(
 test("a postRun's setfacl gives access after a renewal, and after a run with nothing to do", async () => {
   const reader = process.getuid() === NOBODY ? 'daemon' : 'nobody';
   const { live, configure, run, succeed } = await site({ ...listener(), readers: [reader] });
-  expect((await run('check')).status).toBe(1);
+  const { status, stdout, stderr } = await run('check');
+  expect([status, stdout + stderr]).toEqual([1, expect.stringContaining('cannot enter')]);
   configure({ postRun: `setfacl -m u:${reader}:rx . && setfacl -m u:${reader}:r *.pem` });
   const keys = new Set();
   for (const args of [['issue'], ['issue', '--force'], ['issue']]) {
