@@ -38,12 +38,13 @@ interface Source {
   issuer: X509Certificate;
 }
 
-function markOf(serial: Buffer): Buffer {
-  return hash('sha256', serial, 'buffer').subarray(0, MARK_BYTES);
+/** As hex, since a million small buffers cost far more than a million short strings. */
+function markOf(serial: Buffer): string {
+  return hash('sha256', serial, 'hex').slice(0, 2 * MARK_BYTES);
 }
 
 function isListed(list: List, serial: Buffer): boolean {
-  const [marks, mark] = [Buffer.from(list.marks, 'base64'), markOf(serial)];
+  const [marks, mark] = [Buffer.from(list.marks, 'base64'), Buffer.from(markOf(serial), 'hex')];
   let at = marks.indexOf(mark);
   while (at >= 0 && at % MARK_BYTES !== 0) at = marks.indexOf(mark, at + 1);
   return at >= 0;
@@ -52,15 +53,16 @@ function isListed(list: List, serial: Buffer): boolean {
 async function condense(data: Buffer, issuer: X509Certificate, now: number): Promise<List> {
   const { thisUpdate, nextUpdate = now + 2 * DAY, serials } = readCrl(data, issuer);
   const blocks: Buffer[] = [];
-  let marks: Buffer[] = [];
+  let marks: string[] = [];
   for (const serial of serials) {
     if (marks.push(markOf(serial)) < 5000) continue;
-    blocks.push(Buffer.concat(marks));
+    blocks.push(Buffer.from(marks.join(''), 'hex'));
     marks = [];
     // A long list must not keep the daemon's listeners waiting.
     await setImmediate();
   }
-  return { thisUpdate, nextUpdate, marks: Buffer.concat([...blocks, ...marks]).toString('base64') };
+  blocks.push(Buffer.from(marks.join(''), 'hex'));
+  return { thisUpdate, nextUpdate, marks: Buffer.concat(blocks).toString('base64') };
 }
 
 async function download(http: HttpClient, firstUrl: string, signal: AbortSignal): Promise<Buffer> {
