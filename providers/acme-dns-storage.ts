@@ -14,13 +14,22 @@ export const Account = v.looseObject({
 });
 export type Account = v.InferOutput<typeof Account>;
 
+/** lego reads field names in any case, so files with `FullDomain` exist. */
+const StoredAccount = v.pipe(
+  v.record(v.string(), v.unknown()),
+  v.transform((fields) =>
+    Object.fromEntries(Object.entries(fields).map(([key, value]) => [key.toLowerCase(), value])),
+  ),
+  Account,
+);
+
 /** Domain to account. Other programs share the file, so fields unknown here are kept. */
 export type Accounts = Map<string, Account>;
 
 export async function readAccounts(path: string): Promise<Accounts> {
   const file = await ifExists(readFileLimited(path, 2 ** 20, 'the acme-dns storage file'));
   if (!file?.toString().trim()) return new Map();
-  const parsed = v.safeParse(v.record(v.string(), Account), parseJson(file));
+  const parsed = v.safeParse(v.record(v.string(), StoredAccount), parseJson(file));
   if (parsed.success) return new Map(Object.entries(parsed.output));
   throw new CertkeepError('credentials-invalid', `${path} is not an acme-dns storage file`, {
     hint: 'ACME_DNS_STORAGE_PATH must name a JSON object of domains, each with fulldomain, subdomain, username and password.',

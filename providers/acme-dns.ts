@@ -2,7 +2,7 @@ import * as v from 'valibot';
 import { CertkeepError } from '../src/system/errors.js';
 import type { HttpResponse } from '../src/system/http.js';
 import { createLimiter, retry } from '../src/system/retry.js';
-import { Account, readAccounts, saveAccount, type Accounts } from './acme-dns-storage.js';
+import { Account, readAccounts, saveAccount } from './acme-dns-storage.js';
 import { below, openJsonApi, parseJson, refused, statusFailure, unreadableReply } from './api.js';
 import type { JsonApi } from './api.js';
 import { groupBy } from './batch.js';
@@ -67,15 +67,6 @@ async function update(server: Server, account: Account, record: TxtRecord, signa
     throw unreadableReply('acme-dns');
 }
 
-function byAccount(records: TxtRecord[], accounts: Accounts): [Account, TxtRecord[]][] {
-  return [...new Map([...accounts.values()].map((account) => [account.subdomain, account]))]
-    .map(([subdomain, account]): [Account, TxtRecord[]] => [
-      account,
-      records.filter((record) => accounts.get(record.domain)?.subdomain === subdomain),
-    ])
-    .filter(([, group]) => group.length > 0);
-}
-
 function checkRoom(group: TxtRecord[]): void {
   if (group.length <= VALUES_PER_ACCOUNT) return;
   const domains = groupBy(group, (record) => record.domain).map(([domain]) => domain);
@@ -113,8 +104,10 @@ export default async function acmeDns({ credentials, log }: ProviderContext): Pr
     async add(records, signal) {
       const domains = records.map((record) => record.domain);
       const accounts = await oneRegistrar(() => accountsFor(server, domains, signal));
-      for (const [account, group] of byAccount(records, accounts)) {
-        await publish(account, group, signal);
+      const accountOf = (record?: TxtRecord) => accounts.get(record?.domain ?? '');
+      for (const [, group] of groupBy(records, (record) => accountOf(record)?.subdomain ?? '')) {
+        const account = accountOf(group[0]);
+        if (account) await publish(account, group, signal);
       }
     },
     remove: () => Promise.resolve(),

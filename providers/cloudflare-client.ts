@@ -64,9 +64,35 @@ export function hasCode(error: unknown, codes: number[]): boolean {
   return problemsOf(error).some((problem) => codes.includes(problem.code));
 }
 
+function translate(
+  error: unknown,
+  variables: Variables,
+  permission: Permission,
+  hint: string,
+): CertkeepError {
+  if (error instanceof CertkeepError) return error;
+  if (error instanceof APIConnectionTimeoutError) {
+    const details = { hint: 'Check the network, and any proxy on the way.', transient: true };
+    return new CertkeepError('timeout', 'Cloudflare did not answer in time', details);
+  }
+  if (!(error instanceof APIError)) return unreadableReply('Cloudflare');
+  if (error.cause instanceof CertkeepError) return error.cause;
+  const { status, headers } = error as APIError;
+  if (status === undefined) return unreadableReply('Cloudflare');
+  const said = problemsOf(error).map(({ code, message }) => `${message} (${String(code)})`);
+  const words = variables.quote(said.join('; '));
+  if (status === 401 || status === 403 || hasCode(error, BAD_CREDENTIALS)) {
+    const why = words || `HTTP ${String(status)}`;
+    return refused(`Cloudflare refused a request that needs ${permission}: ${why}`, hint);
+  }
+  return statusFailure('Cloudflare', status, words, headers?.get('retry-after'));
+}
+
+type Work<T> = (sdk: ReturnType<typeof createSdk>, options: { signal: AbortSignal }) => Promise<T>;
+
 export interface CloudflareClient {
   /** Retries what is transient, and turns the SDK's errors into ours. */
-  call<T>(work: (sdk: ReturnType<typeof createSdk>) => Promise<T>, signal: AbortSignal): Promise<T>;
+  call<T>(work: Work<T>, signal: AbortSignal): Promise<T>;
   /** The next step when this client's credentials fall short. */
   hint: string;
 }
@@ -81,34 +107,23 @@ export function openClient(
   const needs = secret === KEY ? `belongs to ${EMAIL}` : `is valid and has ${permission}`;
   const hint = `Check that ${variables.where(secret)} ${needs} for this zone.`;
 
-  function translate(error: unknown): CertkeepError {
-    if (error instanceof CertkeepError) return error;
-    if (error instanceof APIConnectionTimeoutError) {
-      const details = { hint: 'Check the network, and any proxy on the way.', transient: true };
-      return new CertkeepError('timeout', 'Cloudflare did not answer in time', details);
+  async function attempt<T>(work: Work<T>, signal: AbortSignal): Promise<T> {
+    signal.throwIfAborted();
+    // The SDK never takes its listener off a signal, so it must not get the daemon's.
+    const request = new AbortController();
+    const abort = (): void => {
+      request.abort();
+    };
+    signal.addEventListener('abort', abort);
+    try {
+      return await work(sdk, { signal: request.signal });
+    } catch (error) {
+      signal.throwIfAborted();
+      throw translate(error, variables, permission, hint);
+    } finally {
+      signal.removeEventListener('abort', abort);
     }
-    if (!(error instanceof APIError)) return unreadableReply('Cloudflare');
-    if (error.cause instanceof CertkeepError) return error.cause;
-    const { status, headers } = error as APIError;
-    if (status === undefined) return unreadableReply('Cloudflare');
-    const said = problemsOf(error).map(({ code, message }) => `${message} (${String(code)})`);
-    const words = variables.quote(said.join('; '));
-    if (status === 401 || status === 403 || hasCode(error, BAD_CREDENTIALS)) {
-      const why = words || `HTTP ${String(status)}`;
-      return refused(`Cloudflare refused a request that needs ${permission}: ${why}`, hint);
-    }
-    return statusFailure('Cloudflare', status, words, headers?.get('retry-after'));
   }
 
-  return {
-    hint,
-    call(work, signal) {
-      const attempt = () =>
-        work(sdk).catch((error: unknown) => {
-          signal.throwIfAborted();
-          throw translate(error);
-        });
-      return retry(attempt, { signal });
-    },
-  };
+  return { hint, call: (work, signal) => retry(() => attempt(work, signal), { signal }) };
 }

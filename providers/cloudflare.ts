@@ -41,7 +41,7 @@ function unless(codes: number[]) {
 
 async function findZone(client: CloudflareClient, name: string, signal: AbortSignal) {
   const { result } = await client.call(
-    (sdk) => parse(Zones, sdk.zones.list({ name }, { signal })),
+    (sdk, options) => parse(Zones, sdk.zones.list({ name }, options)),
     signal,
   );
   // A zone that is moving between accounts is listed twice.
@@ -62,7 +62,7 @@ async function listTxt(
   for (let page = 1; page <= MAX_PAGES; page++) {
     const query = { zone_id: zoneId, name: { exact: name }, page, per_page: PAGE_SIZE };
     const { result, result_info: info } = await client.call(
-      (sdk) => parse(Entries, sdk.dns.records.list({ ...query, type: 'TXT' }, { signal })),
+      (sdk, options) => parse(Entries, sdk.dns.records.list({ ...query, type: 'TXT' }, options)),
       signal,
     );
     entries.push(...result);
@@ -84,8 +84,8 @@ export default function cloudflare({ credentials }: ProviderContext): DnsProvide
     for (const { name, value } of records) {
       const body = { zone_id: zoneId, type: 'TXT', name, content: `"${value}"`, ttl } as const;
       await editor.call(
-        (sdk) =>
-          parse(v.object({ result: Entry }), sdk.dns.records.create(body, { signal })).catch(
+        (sdk, options) =>
+          parse(v.object({ result: Entry }), sdk.dns.records.create(body, options)).catch(
             unless(RECORD_EXISTS),
           ),
         signal,
@@ -98,8 +98,8 @@ export default function cloudflare({ credentials }: ProviderContext): DnsProvide
     for (const { id, content } of await listTxt(editor, zoneId, records[0]?.name ?? '', signal)) {
       if (!values.includes(unquote(content))) continue;
       await editor.call(
-        (sdk) =>
-          sdk.dns.records.delete(id, { zone_id: zoneId }, { signal }).catch(unless(NO_SUCH_RECORD)),
+        (sdk, options) =>
+          sdk.dns.records.delete(id, { zone_id: zoneId }, options).catch(unless(NO_SUCH_RECORD)),
         signal,
       );
     }

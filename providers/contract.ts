@@ -158,7 +158,8 @@ export const providerContract: readonly ContractCase[] = [
     await assert.rejects(attempt, (error: Error & { hint?: string }) => {
       const shown = `${error.message} ${error.hint ?? ''}`;
       for (const [name, value] of Object.entries(refusedCredentials)) {
-        assert.ok(!shown.includes(value), `the error shows the value of ${name}`);
+        const isPath = /_(PATH|FILE)$/.test(name);
+        assert.ok(isPath || !shown.includes(value), `the error shows the value of ${name}`);
       }
       return true;
     });

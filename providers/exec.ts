@@ -3,17 +3,26 @@ import { failureOf, runProgram } from '../src/system/programs.js';
 import { createLimiter } from '../src/system/retry.js';
 import { SECOND } from '../src/system/time.js';
 import { finishAll } from './batch.js';
-import type { DnsProvider, ProviderContext, TxtRecord } from './provider.js';
+import type { Credentials, DnsProvider, ProviderContext, TxtRecord } from './provider.js';
 import { maybeSecret } from './redact.js';
 import { readVariables } from './variables.js';
 
 const SECRET_NAME = /KEY|TOKEN|SECRET|PASS/i;
 
+/** The program's own `_FILE` variables may name files that it has yet to write. */
+function valueIfReadable(credentials: Credentials, name: string): string | undefined {
+  try {
+    return credentials.get(name);
+  } catch {
+    return undefined;
+  }
+}
+
 /** What the program may echo: all that it was given, and what looks secret in our own environment. */
 function secretsOf({ credentials }: ProviderContext): string[] {
   const given = Object.keys(credentials.declared?.() ?? {})
     .filter((name) => !name.startsWith('EXEC_'))
-    .map((name) => credentials.get(name.replace(/_FILE$/, '')));
+    .map((name) => valueIfReadable(credentials, name.replace(/_FILE$/, '')));
   const inherited = Object.entries(process.env)
     .filter(([name]) => SECRET_NAME.test(name))
     .map(([, value]) => value);

@@ -1,6 +1,6 @@
 import {
   ChangeResourceRecordSetsCommand,
-  InvalidChangeBatch,
+  Route53ServiceException,
   ListResourceRecordSetsCommand,
   type Change,
   type ChangeInfo,
@@ -54,19 +54,27 @@ function changesFor(edit: Edit, name: string, ours: string[], old?: ResourceReco
   ];
 }
 
+/** InvalidChangeBatch may come without the usual envelope, and then the SDK finds no code. */
+function isConflict(error: unknown): error is Error {
+  if (!(error instanceof Route53ServiceException)) return false;
+  return (
+    error.$metadata.httpStatusCode === 400 && /^(InvalidChangeBatch|Unknown)$/.test(error.name)
+  );
+}
+
 /** Resolves with the refusal if the zone is not as the changes assume. */
 function submit({ api, zoneId, signal }: Edit, Changes: Change[]) {
   const command = new ChangeResourceRecordSetsCommand({
     HostedZoneId: zoneId,
     ChangeBatch: { Comment: 'certkeep', Changes },
   });
-  return api.call(async (client): Promise<ChangeInfo | InvalidChangeBatch> => {
+  return api.call(async (client): Promise<ChangeInfo | Error> => {
     try {
       const { ChangeInfo } = await client.send(command, { abortSignal: signal });
       if (!ChangeInfo?.Id) throw unreadableReply('Route 53');
       return ChangeInfo;
     } catch (error) {
-      if (error instanceof InvalidChangeBatch) return error;
+      if (isConflict(error)) return error;
       throw error;
     }
   }, signal);
@@ -79,8 +87,8 @@ async function readAndSubmit(edit: Edit): Promise<ChangeInfo | undefined> {
   }
   if (changes.length === 0) return undefined;
   const result = await submit(edit, changes);
-  if (!(result instanceof InvalidChangeBatch)) return result;
-  const words = edit.variables.quote(result.messages?.join('; ') ?? result.message);
+  if (!(result instanceof Error)) return result;
+  const words = edit.variables.quote(result.message);
   throw new CertkeepError('provider-failed', `Route 53 rejected the change: ${words}`, {
     hint: 'Check that the name is in that hosted zone, and has no CNAME or routing policy.',
     transient: true,
@@ -94,6 +102,6 @@ export async function applyEdit(edit: Edit): Promise<ChangeInfo | undefined> {
     changesFor(edit, name, ours, edit.action === 'add' ? undefined : recordSet(edit, name, ours)),
   );
   const result = await submit(edit, guess);
-  if (!(result instanceof InvalidChangeBatch)) return result;
+  if (!(result instanceof Error)) return result;
   return retry(() => readAndSubmit(edit), { signal: edit.signal });
 }

@@ -39,17 +39,16 @@ interface Found {
   own: boolean;
 }
 
-/** An alias in the certificate's files beats the usual name in the process's environment. */
 function find(variable: Variable, credentials: Credentials): Found | undefined {
   const declared = credentials.declared?.() ?? {};
   const isOwn = (name: string): boolean => Boolean(declared[name] ?? declared[`${name}_FILE`]);
-  for (const alias of [...variable.names.filter(isOwn), ...variable.names]) {
-    const text = credentials.get(alias);
-    // Spaces may be part of a password, but of nothing that has a form.
-    const value = variable.form || variable.choices ? text?.trim() : text;
-    if (value) return { alias, value, own: isOwn(alias) };
-  }
-  return undefined;
+  const text = credentials.get(...variable.names);
+  // Spaces may be part of a password, but of nothing that has a form.
+  const value = variable.form || variable.choices ? text?.trim() : text;
+  if (!value) return undefined;
+  const candidates = [...variable.names.filter(isOwn), ...variable.names];
+  const alias = candidates.find((name) => credentials.get(name) === text) ?? variable.names[0];
+  return { alias, value, own: isOwn(alias) };
 }
 
 function checkForm({ form = 'text', choices }: Variable, value: string, where: string): void {

@@ -1,0 +1,125 @@
+import { X509Certificate } from 'node:crypto';
+import { once } from 'node:events';
+import { copyFileSync, readFileSync } from 'node:fs';
+import { createServer } from 'node:http';
+import { connect } from 'node:net';
+import { join } from 'node:path';
+import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
+import { startPebble } from '../../pebble/servers.js';
+import { certkeep, tempDir, writeConfig } from '../support/cli.js';
+import { documentedModule, environmentFile, HOSTED, useLab } from './fixtures.js';
+import { startCloudflare } from './stand-ins/cloudflare.js';
+import { startExampleHost } from './stand-ins/example-host.js';
+import { startInwx } from './stand-ins/inwx.js';
+import { startExec } from './stand-ins/lego.js';
+import { ROLE, startRoute53 } from './stand-ins/route53.js';
+
+const lab = useLab();
+let pebble;
+beforeAll(async () => {
+  pebble = await startPebble({ dnsAddress: lab.bind.address });
+});
+afterAll(() => pebble.stop());
+
+/** Tunnels to one loopback port, and counts how often. */
+async function startProxy(port) {
+  const proxy = { tunnels: [] };
+  const server = createServer().on('connect', (request, client) => {
+    proxy.tunnels.push(request.url);
+    const upstream = connect(port, '127.0.0.1', () => {
+      client.write('HTTP/1.1 200 OK\r\n\r\n');
+      client.pipe(upstream).pipe(client);
+    });
+    upstream.on('error', () => client.destroy());
+    client.on('error', () => upstream.destroy());
+  });
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  onTestFinished(() => void server.close());
+  return { ...proxy, url: `http://127.0.0.1:${server.address().port}` };
+}
+
+/** Runs `issue` for a wildcard and its apex at each domain, with that domain's variables. */
+async function issue(dnsProvider, variablesByDomain, { env, directory = tempDir() } = {}) {
+  const certs = Object.entries(variablesByDomain).map(([domain, variables]) => [
+    domain,
+    { extraDomainNames: [`*.${domain}`], environmentFile: environmentFile(variables) },
+  ]);
+  const defaults = {
+    server: pebble.directoryUrl,
+    serverCaFile: pebble.caFile,
+    dnsProvider,
+    dnsResolver: lab.bind.address,
+    dnsPropagationServers: [lab.bind.address],
+  };
+  const config = { acceptTerms: true, defaults, certs: Object.fromEntries(certs) };
+  const result = await certkeep(['-v', '-c', writeConfig(directory, config), 'issue'], {
+    env: { AWS_EC2_METADATA_DISABLED: 'true', ...env },
+  });
+  const leafOf = (name) => readFileSync(join(directory, 'state', name, 'fullchain.pem'));
+  return { ...result, leaf: (name) => new X509Certificate(leafOf(name)) };
+}
+
+function expectWildcard(run, domain) {
+  expect(run.status, run.stderr).toBe(0);
+  expect(run.leaf(domain).issuer).toContain('Pebble');
+  expect(run.leaf(domain).subjectAltName).toContain(`DNS:*.${domain}`);
+  expect(run.stdout + run.stderr).not.toMatch(/dummy|Warning:/);
+}
+
+test.each(HOSTED)('%s proves a wildcard over TLS through HTTPS_PROXY', async (name, start) => {
+  const api = await lab.standIn(start, { tls: pebble.identity });
+  const proxy = await startProxy(api.port);
+  const domain = `${name}.example.test`;
+  api.recordName?.(domain);
+  const env = {
+    HTTPS_PROXY: proxy.url,
+    NO_PROXY: `127.0.0.1:${pebble.port}`,
+    NODE_EXTRA_CA_CERTS: pebble.caFile,
+  };
+  expectWildcard(await issue(name, { [domain]: api.credentials }, { env }), domain);
+  expect([...new Set(proxy.tunnels)]).toEqual([`127.0.0.1:${api.port}`]);
+  const left = await lab.bind.txt(api.recordName?.(domain) ?? `_acme-challenge.${domain}`);
+  expect(left).toHaveLength(api.cannotRemove ? 2 : 0);
+});
+
+test('exec proves a wildcard, and its echoed secret stays out of the log', async () => {
+  const { credentials } = await lab.standIn(startExec);
+  const run = await issue('exec', { 'exec.example.test': credentials });
+  expectWildcard(run, 'exec.example.test');
+  expect(run.stderr).toContain('using ***');
+});
+
+test('a module beside the config proves a wildcard', async () => {
+  const { credentials } = await lab.standIn(startExampleHost);
+  const directory = tempDir();
+  copyFileSync(documentedModule(), join(directory, 'my-dns.mjs'));
+  const run = await issue('./my-dns.mjs', { 'own.example.test': credentials }, { directory });
+  expectWildcard(run, 'own.example.test');
+});
+
+test('route53 proves a wildcard in an assumed role', async () => {
+  const { credentials } = await lab.standIn(startRoute53, { pendingPolls: 1 });
+  const role = { ...credentials, AWS_ASSUME_ROLE_ARN: ROLE, AWS_EXTERNAL_ID: 'dummy-proof' };
+  expectWildcard(await issue('route53', { 'role.example.test': role }), 'role.example.test');
+});
+
+test('inwx logs in once for two certificates', async () => {
+  const api = await lab.standIn(startInwx, { twoFactor: true });
+  const both = { 'one.example.test': api.credentials, 'two.other.test': api.credentials };
+  expectWildcard(await issue('inwx', both), 'two.other.test');
+  const unlocked = api.calls('nameserver.createRecord').map(({ headers }) => headers.cookie);
+  expect(new Set(unlocked).size).toBe(1);
+  expect(api.calls('account.logout')).toHaveLength(1);
+});
+
+test("one certificate's refused token fails it alone, and is not shown", async () => {
+  const api = await lab.standIn(startCloudflare);
+  const run = await issue('cloudflare', {
+    'good.example.test': api.credentials,
+    'bad.example.test': { ...api.credentials, ...api.refusedCredentials },
+  });
+  expect(run.status).toBe(1);
+  expect(run.leaf('good.example.test').issuer).toContain('Pebble');
+  expect(run.stderr).toMatch(/bad\.example\.test: Cloudflare refused[^]*CF_DNS_API_TOKEN in /);
+  expect(run.stdout + run.stderr).not.toContain('marked-secret');
+});
