@@ -103,6 +103,7 @@ class SharedHost implements Sharing {
       let finished = false;
       try {
         const result = await work(record);
+        await turn.end();
         finished = true;
         return result;
       } finally {

@@ -24,6 +24,7 @@ export const CERTS = 'certs';
 /** This host's dealings with one shared certificate, for as long as it holds that one's lock. */
 export class Turn implements Viewpoint {
   readonly settings: string;
+  private tookOver = false;
   private shared = NOTHING_SHARED;
   private revision: string | undefined;
   private fingerprint: string | undefined;
@@ -44,8 +45,7 @@ export class Turn implements Viewpoint {
   /** Uploads what only this host has, and resolves with the record that it should now keep. */
   async begin(holding: Holding): Promise<CertRecord> {
     await this.load(holding);
-    // Answers that stand while the lock was free are those of a host that died.
-    if (this.shared.order?.challenges.length) await this.store.delete(CHALLENGES, this.cert.name);
+    this.tookOver = Boolean(this.shared.order?.challenges.length);
     const record = this.revision === undefined ? holding.record : await this.merge(holding);
     await this.publish({ ...holding, record });
     return sameJson(record, holding.record) ? holding.record : record;
@@ -61,6 +61,11 @@ export class Turn implements Viewpoint {
       return write();
     });
     this.shared = next;
+  }
+
+  /** The answers of a host that died stay up until now, since the CA may still be asking for them. */
+  async end(): Promise<void> {
+    if (this.tookOver) await this.store.delete(CHALLENGES, this.cert.name);
   }
 
   /** Without `finished`, the note has no revision, and so the next run takes another turn. */

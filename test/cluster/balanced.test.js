@@ -1,0 +1,79 @@
+import { readdirSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, onTestFinished, test } from 'vitest';
+import { freePort, startNginx } from '../../pebble/servers.js';
+import { eventually, tempDir } from '../support/cli.js';
+import { newHost, untilDaemonsJoin, untilIdentical, useLab } from './hosts.js';
+
+const lab = useLab();
+
+/** With no second try, a single host that lacks an answer fails the validation. */
+async function balance(ports, backends = '') {
+  const nginx = await startNginx({
+    config: `
+      upstream hosts { ${ports.map((port) => `server 127.0.0.1:${port} max_fails=0;`).join(' ')} }
+      server {
+        listen 127.0.0.1:${lab.pebble.httpPort};
+        location / { proxy_pass http://hosts; proxy_next_upstream off; }
+      }
+      ${backends}`,
+  });
+  onTestFinished(() => nginx.stop());
+}
+
+test('three daemons behind nginx get 50 certificates with 50 orders', async () => {
+  const names = Array.from({ length: 50 }, (_, index) => `site${index}.example.test`);
+  const certs = Object.fromEntries(names.map((name) => [name, {}]));
+  const ports = [await freePort(), await freePort(), await freePort()];
+  const webroot = tempDir();
+  await balance(ports, `server { listen 127.0.0.1:${ports[2]}; root ${webroot}; }`);
+  const hosts = [
+    { listenHTTP: `127.0.0.1:${ports[0]}` },
+    { listenHTTP: `127.0.0.1:${ports[1]}` },
+    { webroot },
+  ].map((defaults) => newHost(lab, certs, { defaults }));
+
+  // A daemon that has not started yet can answer nothing.
+  const joined = untilDaemonsJoin(lab, 3);
+  lab.relay.intercept(() => joined.then(() => undefined));
+  for (const host of hosts) host.start();
+  await untilIdentical(hosts, names);
+
+  expect(lab.relay.count('newOrder')).toBe(50);
+  expect(lab.relay.count('newAccount')).toBe(1);
+  for (const host of hosts) {
+    expect(host.hooks()).toHaveLength(50);
+    await eventually(async () => {
+      const summary = (await host.status()).map((cert) => `${cert.state} ${cert.hosts.length}`);
+      expect(new Set(summary)).toEqual(new Set(['valid 3']));
+    });
+  }
+  await eventually(() => readdirSync(join(webroot, '.well-known/acme-challenge')).length === 0);
+}, 300_000);
+
+test('a daemon answers for a certificate that its own config does not have yet', async () => {
+  const port = await freePort();
+  await balance([port]);
+  const other = { 'other.example.test': { server: 'selfsigned' }, 'old.example.test': {} };
+  const behind = newHost(lab, other, { defaults: { listenHTTP: `127.0.0.1:${port}` } });
+  behind.start();
+  await untilIdentical([behind], Object.keys(other));
+
+  const ahead = newHost(lab, { 'new.example.test': { webroot: tempDir() } });
+  await ahead.issue();
+  expect(ahead.leaf('new.example.test').issuer).toMatch(/Pebble/);
+});
+
+test('the CA is not told while a live daemon cannot put up the answer', async () => {
+  const name = 'blocked.example.test';
+  const taken = `127.0.0.1:${lab.pebble.httpPort}`;
+  await balance([await freePort()]);
+  const broken = newHost(lab, { 'own.example.test': { listenHTTP: taken } });
+  broken.start();
+  await untilDaemonsJoin(lab, 1);
+
+  const ordering = newHost(lab, { [name]: { webroot: tempDir() } });
+  expect((await ordering.run('issue')).status).toBe(1);
+  expect((await ordering.status())[0].lastError.code).toBe('peer-not-ready');
+  expect(lab.relay.count('challenge')).toBe(0);
+});
