@@ -1,7 +1,7 @@
 import type { CertSettings } from '../config/settings.js';
 import type { CertFacts } from '../x509/types.js';
 import { namesDigest } from './digests.js';
-import { earliestOnRequest, renewalTime } from './due.js';
+import { earliestOnRequest, renewalTime, urgentAt } from './due.js';
 import type { CertState, JobOptions } from './engine-types.js';
 import type { CertRecord, HostRecord, Issued } from './records.js';
 
@@ -115,7 +115,11 @@ function stateOf(state: State, need: Need | undefined, now: number): CertState {
 
 function renewAtOf(cert: CertSettings, state: State, facts: CertFacts, now: number): number {
   const issued = issuedOf(state);
-  if (issued?.revokedAt === undefined) return renewalTime(cert, facts, issued, now);
+  if (issued?.revokedAt === undefined) {
+    const due = renewalTime(cert, facts, issued, now);
+    // A host with superseded settings renews only if the others have not.
+    return state.outvoted ? Math.max(due, Math.floor(urgentAt(facts))) : due;
+  }
   return Math.max(Math.min(issued.revokedAt, now), earliestOnRequest(facts, issued, 'revoked'));
 }
 
