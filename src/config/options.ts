@@ -41,6 +41,9 @@ function tidyText(schema: Shape, raw: string, place: Place): unknown {
   if (schema.type === 'number' && /^-?\d+(\.\d+)?$/.test(text)) return Number(text);
   if (schema.type === 'picklist') return text.toLowerCase();
   if (text.includes('\0')) place.error('a value must not hold a NUL character');
+  if (kind !== 'shell script' && /^[‘’“”„].*[‘’“”]$/.test(text)) {
+    place.error('the value is in curly quotes: use straight quotes');
+  }
   const isPath = kind === 'path' || (kind === 'provider' && /\/|\.[cm]?js$/.test(text));
   if (!isPath || text === '') return text;
   if (/^(~\/|\$(?!\{?CREDENTIALS_DIRECTORY\}?\/))/.test(text)) {

@@ -3,12 +3,13 @@ import { dirname } from 'node:path';
 import type { Context } from '../system/context.js';
 import { CertkeepError, errnoOf, printable } from '../system/errors.js';
 import { readFileLimited } from '../system/files.js';
+import { parseEnvironmentFile } from './environment-file.js';
 import { sopsFormatOf } from './sops/format.js';
 import { decodeText, needsCredentialsDirectory, resolvePath } from './text.js';
 
 export const MAX_SECRET_BYTES = 1024 * 1024;
 
-/** A file's text, or the values of an encrypted YAML or JSON file by their keys. */
+/** A file's text, or the values of an encrypted dotenv, YAML or JSON file by their keys. */
 export type SecretContent = string | Map<string, string>;
 
 const READ_FAULTS: Record<string, [code: string, cause: string, hint: string]> = {
@@ -66,7 +67,9 @@ export async function readSecretContent(path: string, context: Context): Promise
     return text;
   }
   const { decryptSecrets } = await import('./sops/decrypt.js');
-  return decryptSecrets({ file, text, format }, context);
+  const content = await decryptSecrets({ file, text, format }, context);
+  const isLines = format === 'dotenv' && typeof content === 'string';
+  return isLines ? parseEnvironmentFile(content, file).variables : content;
 }
 
 export const withoutFinalNewline = (text: string): string => text.replace(/(?<!\n)\n+$/, '');

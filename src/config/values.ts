@@ -28,7 +28,7 @@ export function parseListenAddress(text: string): ListenAddress {
 }
 
 export function parseDnsServer(text: string): string {
-  if (!splitAddress(text)?.host) refuse('must be "HOST" or "HOST:PORT", one to a list item');
+  if (!splitAddress(text)?.host) refuse('must be "HOST" or "HOST:PORT"');
   return text;
 }
 

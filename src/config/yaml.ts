@@ -1,6 +1,7 @@
 import { dirname } from 'node:path';
-import { isAlias, isMap, isNode, isScalar, isSeq, LineCounter, parseDocument } from 'yaml';
-import type { Document, Pair, YAMLError, YAMLMap } from 'yaml';
+import { Composer, isAlias, isMap, isNode, isScalar, isSeq } from 'yaml';
+import { Lexer, LineCounter, Parser } from 'yaml';
+import type { CST, Document, Pair, YAMLError, YAMLMap } from 'yaml';
 import { printable } from '../system/errors.js';
 import { ConfigError } from './problems.js';
 import type { Findings, Path, Place, Problem } from './problems.js';
@@ -15,6 +16,8 @@ export interface YamlFile {
   lineAt(offset: number): number;
 }
 
+type Refuse = (offset: number, message: string) => never;
+
 /** Aliases may add as many values as the largest config could have held without them. */
 const MAX_ALIASED_VALUES = 4_000_000;
 const MAX_DEPTH = 32;
@@ -22,26 +25,43 @@ const QUOTE_WILDCARD = 'a value that starts with "*" must be in quotes, as in "*
 
 function explainSyntax(error: YAMLError, line: string): string {
   if (error.code === 'TAB_AS_INDENT' || /^ *\t/.test(line)) return 'indent with spaces, not tabs';
-  if (error.code === 'MULTIPLE_DOCS') return 'a second YAML document starts here: remove the "---"';
-  if (/(^|[:,[-])\s{0,80}\*[.\s]/.test(line.replace(/"[^"]*"|'[^']*'/g, ''))) return QUOTE_WILDCARD;
+  if (/(^|[:,[-])\s{0,80}\*[./\s]/.test(line.replace(/"[^"]*"|'[^']*'/g, '')))
+    return QUOTE_WILDCARD;
   if (/\[[\da-f:]+\]:\d/i.test(line)) return 'an address that starts with "[" must be in quotes';
   // The parser's words after a colon are quoted from the file, which may hold secrets.
   return `not valid YAML: ${printable(error.message.split(': ')[0] ?? '', 120)}`;
 }
 
+/** Stops at deep nesting while it is still cheap, long before the stack or the heap would. */
+function* tokensOf(text: string, parser: Parser, refuse: Refuse): Generator<CST.Token> {
+  for (const lexeme of new Lexer().lex(text)) {
+    yield* parser.next(lexeme);
+    if (parser.stack.length > MAX_DEPTH) refuse(parser.offset, 'values are nested too deeply');
+  }
+  yield* parser.end();
+}
+
 export function parseYaml(text: string, file: string): YamlFile {
   const lineCounter = new LineCounter();
   const lineAt = (offset: number): number => lineCounter.linePos(offset).line || 1;
-  // The parser's own check for repeated keys takes quadratic time.
-  const document = parseDocument(text, { lineCounter, uniqueKeys: false, prettyErrors: false });
+  const refuse: Refuse = (offset, message) => {
+    throw new ConfigError([{ file, line: text.slice(0, offset).split('\n').length, message }]);
+  };
   // Text copied from a web page looks indented, but YAML reads these as part of the key.
   const oddSpace = /^ *[\u00A0\u2000-\u200B\u202F\u3000]|^ *[\w.-]+:\u00A0/m.exec(text);
-  if (oddSpace) {
-    const message = 'this line has a no-break or other special space: use plain spaces';
-    throw new ConfigError([{ file, line: lineAt(oddSpace.index), message }]);
-  }
+  if (oddSpace) refuse(oddSpace.index, 'this line has a no-break space: use plain spaces');
+
+  lineCounter.addNewLine(0);
+  const tokens = tokensOf(text, new Parser(lineCounter.addNewLine), refuse);
+  // The composer's own check for repeated keys takes quadratic time.
+  const [document, second] = new Composer({ uniqueKeys: false }).compose(tokens, true, text.length);
+  if (!document) refuse(0, 'not valid YAML');
+  if (second) refuse(second.range[0], 'a second YAML document starts here: remove the "---"');
   if (document.errors.length === 0) return { file, document, lineAt };
   const lines = text.split('\n');
+  // As a key, an unquoted wildcard derails the parser only on the line after it.
+  const wildcardKey = /^ *\*\.\S+: *$/m.exec(text);
+  if (wildcardKey) refuse(wildcardKey.index, QUOTE_WILDCARD);
   const problems = new Map<number, Problem>();
   for (const error of document.errors) {
     const line = lineAt(error.pos[0]);
@@ -85,12 +105,12 @@ export function readData(yaml: YamlFile, findings: Findings): Raw {
     return anchor.value;
   }
 
-  function readMap(node: YAMLMap, depth: number): RawMap {
+  function readMap(node: YAMLMap): RawMap {
     const map: RawMap = new Map();
     const merged: Raw[] = [];
     for (const pair of node.items) {
-      const key = read(pair.key, depth);
-      const value = read(pair.value, depth);
+      const key = read(pair.key);
+      const value = read(pair.value);
       const complain = (message: string) => findings.errors.push(problem(pair.key, message));
       if (typeof key !== 'string') complain('a key must be text');
       else if (key === '<<') {
@@ -107,20 +127,19 @@ export function readData(yaml: YamlFile, findings: Findings): Raw {
     return map;
   }
 
-  function read(node: unknown, depth: number): Raw {
+  function read(node: unknown): Raw {
     if (isAlias(node)) return readAlias(node, node.source);
-    if (depth > MAX_DEPTH) fatal(node, `values are nested more than ${MAX_DEPTH} deep`);
     const before = weight++;
     let value: Raw = textOf(node);
     // Long text costs more to check each time that an alias repeats it.
     if (value !== null) weight += value.length >> 6;
-    else if (isMap(node)) value = readMap(node, depth + 1);
-    else if (isSeq(node)) value = node.items.map((item) => read(item, depth + 1));
+    else if (isMap(node)) value = readMap(node);
+    else if (isSeq(node)) value = node.items.map((item) => read(item));
     if (isNode(node) && node.anchor) anchors.set(node.anchor, { value, weight: weight - before });
     return value;
   }
 
-  return read(yaml.document.contents, 0);
+  return read(yaml.document.contents);
 }
 
 /** The file's root. A line is looked up only when something is said about it. */

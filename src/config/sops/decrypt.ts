@@ -13,8 +13,6 @@ import { runSops } from './program.js';
 import { decryptLeaves, encryptionRule } from './values.js';
 import type { Leaf } from './values.js';
 
-const MAX_DEPTH = 64;
-
 /** Decrypts the leaves in place, or resolves with the reason why it takes the sops program. */
 async function decryptWithAge(
   leaves: Leaf[],
@@ -45,19 +43,18 @@ async function decryptWithAge(
   });
 }
 
-function leavesOf(node: unknown, path: string[], file: string, depth = 0): Leaf[] {
-  if (depth > MAX_DEPTH) throw damaged(file, 'it is nested too deeply');
+function leavesOf(node: unknown, path: string[], file: string): Leaf[] {
   if (isSeq(node)) {
     // SOPS stores a comment inside a list as an item of that list.
     node.items = node.items.filter(
       (item) => !(isScalar(item) && /^ENC\[.*,type:comment\]$/.test(String(item.value))),
     );
-    return node.items.flatMap((item) => leavesOf(item, path, file, depth + 1));
+    return node.items.flatMap((item) => leavesOf(item, path, file));
   }
   if (isMap(node)) {
     return node.items.flatMap(({ key, value }) => {
       if (!isScalar(key)) throw damaged(file, 'it has a key that is not text');
-      return leavesOf(value, [...path, String(key.value)], file, depth + 1);
+      return leavesOf(value, [...path, String(key.value)], file);
     });
   }
   if (node === null || (isScalar(node) && node.value === null)) return [];

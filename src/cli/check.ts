@@ -1,0 +1,127 @@
+import { X509Certificate } from 'node:crypto';
+import { openSolvers } from '../challenges/solvers.js';
+import type { Solvers } from '../challenges/solvers.js';
+import { readSecret } from '../config/secrets.js';
+import { SELF_SIGNED } from '../config/servers.js';
+import type { CertSettings, Config } from '../config/settings.js';
+import { requireTerms } from '../config/terms.js';
+import { checkReaders } from '../deploy/readers.js';
+import type { Context } from '../system/context.js';
+import { CertkeepError, printable, toCertkeepError } from '../system/errors.js';
+import { readFileLimited } from '../system/files.js';
+import { resolveOwnership } from '../system/users.js';
+import type { Session } from './session.js';
+
+const MAX_PEM_BYTES = 1024 * 1024;
+
+/** `about` is all that the outcome depends on, so certificates that share it share one check. */
+interface Check {
+  about: unknown[];
+  run(): Promise<unknown>;
+}
+
+async function checkRoots(file: string): Promise<void> {
+  const pem = (await readFileLimited(file, MAX_PEM_BYTES, 'serverCaFile')).toString();
+  try {
+    new X509Certificate(pem);
+  } catch {
+    throw new CertkeepError('bad-ca-file', `${printable(file)} holds no PEM certificate`, {
+      hint: "Set serverCaFile to the root that the CA's HTTPS certificate chains to.",
+    });
+  }
+}
+
+async function checkCsr({ file, keyFile }: NonNullable<CertSettings['csr']>): Promise<void> {
+  const [{ readCsr }, { keyIdOf }] = await Promise.all([
+    import('../x509/csr.js'),
+    import('../x509/keys.js'),
+  ]);
+  const request = await readCsr((await readFileLimited(file, MAX_PEM_BYTES, 'csr')).toString());
+  const key = await readFileLimited(keyFile, MAX_PEM_BYTES, 'csrKey');
+  if (keyIdOf(key.toString()) === request.keyId) return;
+  throw new CertkeepError('csr-key-mismatch', `${printable(keyFile)} is not the key of the CSR`, {
+    hint: 'Set csrKey to the key that the CSR was made with.',
+  });
+}
+
+function secretChecks(paths: (string | undefined)[], context: Context): Check[] {
+  return paths
+    .filter((path) => path !== undefined)
+    .map((path) => ({ about: ['secret', path], run: () => readSecret(path, context) }));
+}
+
+function checksOfHost({ store, notify }: Config, context: Context): Check[] {
+  const hooks = notify.map((target) => ('webhookFile' in target ? target.webhookFile : undefined));
+  return secretChecks([store?.urlFile, store?.keyFile, ...hooks], context);
+}
+
+function checksOf(cert: CertSettings, solvers: Solvers, context: Context): Check[] {
+  const checks: Check[] = [cert, ...cert.copies].map(({ owner, group }) => ({
+    about: ['ownership', owner, group],
+    run: () => resolveOwnership({ owner, group }),
+  }));
+  const { csr, ca, copies } = cert;
+  const secrets = copies.map((copy) => copy.passwordFile);
+  if (csr) checks.push({ about: ['csr', csr], run: () => checkCsr(csr) });
+  if (ca.server !== SELF_SIGNED) {
+    const { serverCaFile: roots } = ca;
+    secrets.push(ca.eab?.hmacKeyFile);
+    if (roots) checks.push({ about: ['roots', roots], run: () => checkRoots(roots) });
+    checks.push({
+      about: ['challenge', cert.challenge, Object.values(cert.perDomain)],
+      run: () => solvers.solverFor(cert, context),
+    });
+  }
+  return [...checks, ...secretChecks(secrets, context)];
+}
+
+function createRunner(context: Context): (checks: Check[]) => Promise<CertkeepError[]> {
+  const outcomes = new Map<string, CertkeepError | undefined>();
+  return async (checks) => {
+    const errors: CertkeepError[] = [];
+    for (const check of checks) {
+      const key = JSON.stringify(check.about);
+      if (!outcomes.has(key)) {
+        outcomes.set(key, await check.run().then(() => undefined, toCertkeepError));
+      }
+      context.signal.throwIfAborted();
+      const error = outcomes.get(key);
+      if (error) errors.push(error);
+    }
+    return errors;
+  };
+}
+
+export async function run(session: Session, names: string[]): Promise<number> {
+  const { context } = session;
+  const config = await session.loadConfig();
+  const certs = session.select(config, names);
+  requireTerms(config, certs);
+
+  const problems: { cert: string | null; code: string; message: string; hint?: string }[] = [];
+  const report = (errors: CertkeepError[], cert?: string): void => {
+    for (const error of new Map(errors.map((each) => [each.message, each])).values()) {
+      session.report(error, cert);
+      const { code, message, hint } = error;
+      problems.push({ cert: cert ?? null, code, message, hint });
+    }
+  };
+  const runChecks = createRunner(context);
+  const solvers = openSolvers(context);
+  try {
+    report(await runChecks(checksOfHost(config, context)));
+    for (const cert of certs) {
+      const errors = await runChecks(checksOf(cert, solvers, context));
+      report([...errors, ...(await checkReaders(cert))], cert.name);
+    }
+  } finally {
+    await solvers.close();
+  }
+
+  const ok = problems.length === 0;
+  const count = (n: number, noun: string): string => `${n} ${noun}${n === 1 ? '' : 's'}`;
+  const verdict = ok ? 'no problems' : count(problems.length, 'problem');
+  if (session.json) session.printJson({ ok, file: config.file, certs: certs.length, problems });
+  else session.print(`${config.file}: ${count(certs.length, 'certificate')}, ${verdict}`);
+  return ok ? 0 : 1;
+}

@@ -1,0 +1,205 @@
+import { execFileSync, spawn } from 'node:child_process';
+import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
+import { join } from 'node:path';
+import { describe, expect, test } from 'vitest';
+import { findProgram } from '../../pebble/servers.js';
+import { loadConfig } from '../../src/config/load.js';
+import { createCsr } from '../../src/x509/csr.js';
+import { generateKey } from '../../src/x509/keys.js';
+import { certkeep, CLI, eventually, ROOT, tempDir, writeConfig } from '../support/cli.js';
+import { newAgeKey, recordingContext, sopsEncrypt, writeFiles } from './support.js';
+
+const SERVER = 'https://127.0.0.1:1/dir';
+const configIn = (cwd) => loadConfig(join(cwd, 'certs.yaml'), recordingContext());
+
+function check(config, files = {}, env = {}) {
+  const cwd = writeFiles(files)();
+  writeConfig(cwd, { acceptTerms: true, defaults: { server: SERVER, webroot: 'w' }, ...config });
+  return certkeep(['check', '--json', '-v'], { cwd, env }).then((result) => ({ ...result, cwd }));
+}
+
+describe('check', () => {
+  test('passes encrypted credentials without showing them, and writes nothing', async () => {
+    const { identity, recipient } = await newAgeKey();
+    const env = await sopsEncrypt({ CF_DNS_API_TOKEN: 'MARKED' }, 'dotenv', recipient);
+    const certs = {
+      'a.test': null,
+      'b.test': { dnsProvider: 'cloudflare', environmentFile: 'env' },
+    };
+    const result = await check({ certs }, { env }, { SOPS_AGE_KEY: identity });
+    expect(JSON.parse(result.stdout)).toMatchObject({ ok: true, certs: 2, problems: [] });
+    expect(result.status).toBe(0);
+    expect(result.stdout + result.stderr).not.toContain('MARKED');
+    expect(readdirSync(result.cwd).sort()).toEqual(['certs.yaml', 'env']);
+  });
+
+  test('exits 2 for a bad config, with a line for each error', async () => {
+    const cwd = writeFiles({ 'certs.yaml': 'acceptTerm: true\nstateDir: []\n' })();
+    const { status, stderr } = await certkeep(['check'], { cwd });
+    expect(status).toBe(2);
+    expect(stderr).toMatch(/certs.yaml:1: .*"acceptTerms"\n.*certs.yaml:2: stateDir/);
+  });
+
+  test('exits 2 while the terms are not accepted', async () => {
+    const { status, stderr } = await check({ acceptTerms: false, certs: { 'a.test': null } });
+    expect([status, stderr]).toEqual([2, expect.stringContaining('terms-not-accepted')]);
+  });
+
+  test('exits 1 and names each certificate for which the host lacks something', async () => {
+    const [keyPem, key] = [await generateKey('ec256'), await generateKey('ec256')];
+    const csr = await createCsr({ keyPem, domains: ['csr.test'], mustStaple: false });
+    const certs = {
+      'fine.test': null,
+      'group.test': { group: 'nosuchgroup' },
+      'file.test': { dnsProvider: 'rfc2136', environmentFile: 'gone' },
+      'form.test': { dnsProvider: 'rfc2136', environmentFile: 'empty' },
+      'eab.test': { eab: { kid: 'k', hmacKeyFile: 'gone' } },
+      'roots.test': { serverCaFile: 'empty' },
+      'csr.test': { csr: 'csr', csrKey: 'key' },
+      'reader.test': { readers: ['nosuchuser'] },
+      'copy.test': { copies: [{ path: 'k', content: 'key', owner: 'nosuchuser' }] },
+    };
+    const notify = { webhookFile: 'gone' };
+    const { status, stdout } = await check({ certs, notify }, { empty: '', csr, key });
+    expect(status).toBe(1);
+    const failed = JSON.parse(stdout).problems.map(({ cert }) => cert);
+    expect(failed).toEqual([null, ...Object.keys(certs).slice(1)]);
+  });
+});
+
+describe('init', () => {
+  test('writes a config from flags that check accepts, and never replaces it', async () => {
+    const cwd = tempDir();
+    const args = ['init', 'A.test', 'www.a.test', '--webroot', 'www', '--reload', 'nginx'];
+    const init = () => certkeep([...args, '--accept-terms', '--server', SERVER], { cwd });
+    expect((await init()).status).toBe(0);
+    expect((await configIn(cwd)).certs).toMatchObject([
+      {
+        domains: ['a.test', 'www.a.test'],
+        challenge: { path: join(cwd, 'www') },
+        reloadServices: ['nginx'],
+      },
+    ]);
+    expect((await certkeep(['check'], { cwd })).status).toBe(0);
+    expect(await init()).toMatchObject({ status: 2, stderr: expect.stringContaining('exists') });
+  });
+
+  test('does not accept the terms by itself', async () => {
+    const cwd = tempDir();
+    const { stderr } = await certkeep(['init', '*.a.test', '--dns-provider', 'exec'], { cwd });
+    expect(stderr).toContain('acceptTerms');
+    expect(await configIn(cwd)).toMatchObject({
+      acceptTerms: false,
+      certs: [{ name: 'a.test', domains: ['*.a.test'] }],
+    });
+  });
+
+  test.each([[[]], [['a.test']], [['*.a.test', '--webroot', 'w']], [['a b', '--webroot', 'w']]])(
+    'with %j exits 2 and writes nothing',
+    async (args) => {
+      const cwd = tempDir();
+      expect((await certkeep(['init', ...args], { cwd })).status).toBe(2);
+      expect(readdirSync(cwd)).toEqual([]);
+    },
+  );
+
+  test.skipIf(process.platform !== 'linux')(
+    "asks on a terminal (util-linux's script)",
+    async () => {
+      const cwd = tempDir();
+      const command = `'${process.execPath}' '${CLI}' init`;
+      const child = spawn('script', ['-qec', command, '/dev/null'], { cwd });
+      const exit = new Promise((resolve) => child.once('close', resolve));
+      let screen = '';
+      child.stdout.on('data', (chunk) => (screen += chunk));
+      const answers = {
+        Names: 'a.test, b.test',
+        'port 80': '',
+        reload: '',
+        email: '',
+        Accept: 'y',
+      };
+      try {
+        for (const [question, answer] of Object.entries(answers)) {
+          await eventually(() => screen.includes(question));
+          child.stdin.write(`${answer}\r`);
+        }
+        expect(await exit).toBe(0);
+      } finally {
+        child.kill();
+      }
+      expect(await configIn(cwd)).toMatchObject({
+        acceptTerms: true,
+        certs: [{ domains: ['a.test', 'b.test'], challenge: { kind: 'listenHTTP' } }],
+      });
+    },
+  );
+});
+
+describe('tsig-keygen', () => {
+  test('writes one secret for BIND and for certkeep, mode 0400, and only once', async () => {
+    const cwd = tempDir();
+    const { status, stdout, stderr } = await certkeep(['tsig-keygen', 'acme'], { cwd });
+    expect(status).toBe(0);
+    const [key, env] = ['acme.key', 'acme.env'].map((name) => join(cwd, name));
+    const secret = /secret "(.+)"/.exec(readFileSync(key, 'utf8'))[1];
+    expect(Buffer.from(secret, 'base64')).toHaveLength(32);
+    expect(stdout + stderr).not.toContain(secret);
+    expect([key, env].map((path) => statSync(path).mode & 0o777)).toEqual([0o400, 0o400]);
+
+    const checkconf = findProgram('named-checkconf');
+    const parsed = execFileSync(checkconf.path, ['-p', key], { env: checkconf.env });
+    expect(String(parsed)).toContain(secret);
+    const certs = { 'a.test': { dnsProvider: 'rfc2136', environmentFile: env } };
+    expect((await check({ certs })).status).toBe(0);
+
+    expect((await certkeep(['tsig-keygen', 'acme'], { cwd })).status).toBe(2);
+    expect(readFileSync(env, 'utf8')).toContain(`RFC2136_TSIG_SECRET=${secret}\n`);
+  });
+
+  test.each([[['a"b']], [['--algorithm', 'rot13']], [['--nameserver', 'a b']]])(
+    'refuses %j',
+    async (args) => {
+      const cwd = tempDir();
+      expect((await certkeep(['tsig-keygen', ...args], { cwd })).status).toBe(2);
+      expect(readdirSync(cwd)).toEqual([]);
+    },
+  );
+});
+
+test('schema prints the published JSON Schema', async () => {
+  const published = JSON.parse(readFileSync(join(ROOT, 'docs/certs.schema.json'), 'utf8'));
+  expect(JSON.parse((await certkeep(['schema'])).stdout)).toEqual(published);
+});
+
+describe('completions', () => {
+  const scriptFor = async (shell) => (await certkeep(['completions', shell])).stdout;
+  const isOnPath = (name) => process.env.PATH.split(':').some((dir) => existsSync(join(dir, name)));
+  const cases = {
+    'certkeep -c x.yaml reg': 'regenerate',
+    'certkeep issue --dr': '--dry-run',
+    'certkeep --json account ro': 'rotate-key',
+  };
+
+  test('bash completes commands, options and choices', async () => {
+    const script = await scriptFor('bash');
+    for (const [line, word] of Object.entries(cases)) {
+      const ask = `COMP_WORDS=(${line}); COMP_CWORD=${line.split(' ').length - 1}; _certkeep`;
+      const input = `${script}\n${ask}\necho "\${COMPREPLY[@]}"`;
+      expect(execFileSync('bash', { input, encoding: 'utf8' })).toBe(`${word}\n`);
+    }
+  });
+
+  test.skipIf(!isOnPath('fish'))('fish does the same, where it is installed', async () => {
+    const script = await scriptFor('fish');
+    for (const [line, word] of Object.entries(cases)) {
+      const input = `function certkeep; end\n${script}\ncomplete -C '${line}'`;
+      expect(execFileSync('fish', { input, encoding: 'utf8' }).split(/\s/)[0]).toBe(word);
+    }
+  });
+
+  test.skipIf(!isOnPath('zsh'))('zsh parses its script, where it is installed', async () => {
+    const input = `compdef() { echo $@ }\n${await scriptFor('zsh')}`;
+    expect(execFileSync('zsh', ['-f'], { input, encoding: 'utf8' })).toBe('_certkeep certkeep\n');
+  });
+});
