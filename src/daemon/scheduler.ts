@@ -2,13 +2,13 @@ import type { CertSettings } from '../config/settings.js';
 import type { CertStatus, Engine, JobResult } from '../renewal/engine-types.js';
 import type { Context } from '../system/context.js';
 import { toCertkeepError } from '../system/errors.js';
-import { HOUR, MINUTE } from '../system/time.js';
+import { HOUR, MINUTE, SECOND } from '../system/time.js';
 import { lifetimeOf } from './expiry.js';
 
 /** Certificates whose files are looked at on each tick: a thousand in about a minute. */
 const SWEEP_SIZE = 16;
-/** A job that changes files each time it runs is not rerun for that more often than this. */
-const MOST_RERUNS = 3;
+/** A job that changes files each time it runs is rerun at once this often, then ever later. */
+const PROMPT_RERUNS = 3;
 
 interface Slot {
   cert: CertSettings;
@@ -114,11 +114,12 @@ export class Scheduler {
   private finish(slot: Slot, result: JobResult): void {
     const stamp = this.parts.stampOf(slot.cert);
     slot.reruns = stamp === slot.stamp ? 0 : slot.reruns + 1;
-    if (slot.reruns > MOST_RERUNS) {
+    const now = this.context.clock.now();
+    slot.nextRunAt = slot.runAgain ? 0 : nextLook(result, now);
+    if (slot.reruns > PROMPT_RERUNS) {
       slot.stamp = stamp;
-      slot.reruns = 0;
+      slot.nextRunAt = Math.min(slot.nextRunAt, now + SECOND * 2 ** (slot.reruns - PROMPT_RERUNS));
     }
-    slot.nextRunAt = slot.runAgain ? 0 : nextLook(result, this.context.clock.now());
     slot.running = slot.runAgain = false;
     const previous = slot.status;
     slot.status = result.status;

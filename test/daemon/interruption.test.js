@@ -81,3 +81,15 @@ test('a 5xx and a dropped connection are retried within the run', async () => {
   expect(await host.run('issue')).toMatchObject({ status: 0 });
   expect([ca.relay.count('newOrder'), ca.relay.count('certificate')]).toEqual([2, 2]);
 });
+
+test('SIGHUP during an order frees the challenge port, and the new config finishes it', async () => {
+  const host = createHost({ certs: { [NAME]: ca.byHttp } });
+  const release = ca.relay.intercept(({ kind }) => kind === 'challenge' && new Promise(() => {}));
+  const daemon = await host.startDaemon();
+  await eventually(() => ca.relay.count('challenge') === 1);
+  release();
+  daemon.kill('SIGHUP');
+  await host.issued(NAME);
+  expect(daemon.output.stderr).not.toMatch(/ error /);
+  expect(ca.relay.count('newOrder')).toBe(1);
+});

@@ -187,3 +187,17 @@ test.each([[[]], [['other.test']], [[A, '--timeout', 'soon']]])(
     expect((await host.run('wait', ...args)).status).toBe(2);
   },
 );
+
+test('issue notifies too: a failing hook once, and then its recovery', async () => {
+  const receiver = await startReceiver();
+  const config = (postRun) => ({
+    notify: [{ webhook: receiver.url }],
+    certs: { [A]: { server: 'selfsigned', postRun } },
+  });
+  const host = createHost({});
+  for (const postRun of ['exit 1', 'exit 1', 'exit 0']) {
+    host.configure(config(postRun));
+    await host.run('issue');
+  }
+  expect(receiver.events()).toEqual(['failure', 'recovery']);
+});

@@ -52,14 +52,17 @@ describe('the scheduler', () => {
     expect(batches).toEqual([['a', 'b'], ['a']]);
   });
 
-  test('does not chase a job that changes files every time', () => {
-    const { scheduler, batches, stamps, end } = setUp(['a']);
+  test('slows down, but does not give up, when files change during every job', () => {
+    const { scheduler, context, batches, stamps, end } = setUp(['a']);
     for (let round = 1; round < 20 && batches.length === round; round++) {
       stamps.set('a', String(round));
       end('a');
       scheduler.tick();
     }
     expect(batches).toHaveLength(4);
+    context.time += 2000;
+    scheduler.tick();
+    expect(batches).toHaveLength(5);
   });
 
   test('keeps a wake-up that came while the job was running', () => {
