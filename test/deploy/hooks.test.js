@@ -65,6 +65,7 @@ test('the service is one argument, and no shell reads it', async () => {
 });
 
 test('a missing reload command is named', async () => {
+  vi.stubEnv('PATH', tempDir());
   await expect(runServiceCommand(['no-such-ctl'], 'web', 60, context)).rejects.toMatchObject({
     code: 'reload-failed',
     message: expect.stringMatching(/"no-such-ctl web" failed.*not found/),
