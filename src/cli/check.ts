@@ -31,14 +31,16 @@ async function checkRoots(file: string): Promise<void> {
   }
 }
 
-async function checkCsr({ file, keyFile }: NonNullable<CertSettings['csr']>): Promise<void> {
+async function checkCsr(
+  { file, keyFile }: NonNullable<CertSettings['csr']>,
+  context: Context,
+): Promise<void> {
   const [{ readCsr }, { keyIdOf }] = await Promise.all([
     import('../x509/csr.js'),
     import('../x509/keys.js'),
   ]);
   const request = await readCsr((await readFileLimited(file, MAX_PEM_BYTES, 'csr')).toString());
-  const key = await readFileLimited(keyFile, MAX_PEM_BYTES, 'csrKey');
-  if (keyIdOf(key.toString()) === request.keyId) return;
+  if (keyIdOf(await readSecret(keyFile, context)) === request.keyId) return;
   throw new CertkeepError('csr-key-mismatch', `${printable(keyFile)} is not the key of the CSR`, {
     hint: 'Set csrKey to the key that the CSR was made with.',
   });
@@ -62,7 +64,7 @@ function checksOf(cert: CertSettings, solvers: Solvers, context: Context): Check
   }));
   const { csr, ca, copies } = cert;
   const secrets = copies.map((copy) => copy.passwordFile);
-  if (csr) checks.push({ about: ['csr', csr], run: () => checkCsr(csr) });
+  if (csr) checks.push({ about: ['csr', csr], run: () => checkCsr(csr, context) });
   if (ca.server !== SELF_SIGNED) {
     const { serverCaFile: roots } = ca;
     secrets.push(ca.eab?.hmacKeyFile);

@@ -122,6 +122,7 @@ export function resolveCert(
     validMinDays: options.validMinDays ?? undefined,
     renewWindow: options.renewWindow ?? undefined,
     ...(skipsChallenges ? { perDomain: {} } : resolveChallenges(options, domains, place)),
+    resolvers: options.dnsResolver ?? [],
     owner: options.owner ?? undefined,
     group: options.group ?? undefined,
     readers: options.readers ?? [],

@@ -95,7 +95,9 @@ export function parseCronWindow(expression: string): CronWindow {
       if (contains(at)) return at;
       const date = new Date(at);
       const nextMinute = (Math.floor(at / MINUTE_MS) + 1) * MINUTE_MS;
-      at = isOpenDay(date) ? nextMinute : Math.max(nextMinute, date.setHours(24, 0, 0, 0));
+      const closedMinutes = hours.has(date.getHours()) ? 0 : 59 - date.getMinutes();
+      if (isOpenDay(date)) at = nextMinute + closedMinutes * MINUTE_MS;
+      else at = Math.max(nextMinute, date.setHours(24, 0, 0, 0));
     }
     return undefined;
   };

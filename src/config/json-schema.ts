@@ -6,16 +6,17 @@ import { certSchema, configSchema, DEFAULTS, defaultsSchema, perDomainSchema } f
 
 const NUMBER_OR_TEXT = new Set<unknown>(['mode', 'name or id', 'address']);
 
+const kindOf = (option: v.GenericSchema & { wrapped?: v.GenericSchema }): unknown =>
+  (v.getMetadata(option.wrapped ?? option) as { kind?: unknown }).kind;
+
 /** Editors should accept what the loader accepts, which is more than the schema's own types. */
 function widen(source: v.GenericSchema, schema: JsonSchema): JsonSchema {
-  const { kind } = v.getMetadata(source) as { kind?: string };
-  const plain: JsonSchema & { kind?: unknown } = { ...schema };
-  delete plain.kind;
-  if (source.type === 'string' && NUMBER_OR_TEXT.has(kind)) {
-    return { ...plain, type: ['string', 'integer'] };
+  const plain = { ...schema };
+  if (source.type === 'nullish' && NUMBER_OR_TEXT.has(kindOf(source))) {
+    return { ...plain, anyOf: [...(plain.anyOf ?? []), { type: 'integer' }] };
   }
   if (source.type === 'boolean') return { anyOf: [plain, { enum: ['yes', 'no', 'on', 'off'] }] };
-  if (source.type === 'array' && kind === undefined) {
+  if (source.type === 'array') {
     return { anyOf: [plain, plain.items as JsonSchema] };
   }
   const { properties } = plain;
@@ -39,7 +40,7 @@ export function configJsonSchema(): JsonSchema {
   const schema = toJsonSchema(configSchema, {
     typeMode: 'input',
     // Checks that are code, such as a cron expression's, are left to `certkeep check`.
-    ignoreActions: ['check'],
+    ignoreActions: ['check', 'metadata'],
     definitions: { certificate: certSchema, defaults: defaultsSchema, perDomain: perDomainSchema },
     overrideSchema: ({ valibotSchema, jsonSchema }) =>
       jsonSchema.$ref ? undefined : widen(valibotSchema as v.GenericSchema, jsonSchema),

@@ -8,6 +8,7 @@ import { checkOneChallenge } from './challenges.js';
 import { expandGlob, isGlob } from './glob.js';
 import { asMapping, knownEntries, readOptions } from './options.js';
 import type { Options } from './options.js';
+import { readPlainYaml } from './plain-yaml.js';
 import { ConfigError, describeProblem } from './problems.js';
 import type { Findings, Place } from './problems.js';
 import { certSchema, configSchema, DEFAULTS, defaultsSchema, globalSchema } from './schema.js';
@@ -16,7 +17,7 @@ import type { CertSettings, Config, NotifyTarget } from './settings.js';
 import { sopsFormatOf } from './sops/format.js';
 import { decodeText, needsCredentialsDirectory, resolvePath } from './text.js';
 import { parseYaml, placeIn, readData } from './yaml.js';
-import type { RawMap } from './yaml.js';
+import type { RawMap, YamlFile } from './yaml.js';
 
 const SYSTEM_CONFIG = '/etc/certkeep/certs.yaml';
 const MAX_BYTES = 16 * 1024 * 1024;
@@ -48,12 +49,15 @@ async function parseSource(file: string, bytes: Buffer, reading: Reading): Promi
   }
   const text = decodeText(bytes, file);
   const format = sopsFormatOf(text);
-  const sops = format && (await import('./sops/decrypt.js'));
-  const yaml = sops
-    ? await sops.decryptConfig({ file, text, format }, reading.context)
-    : parseYaml(text, file);
-  const place = placeIn(yaml, reading);
-  const root = asMapping(readData(yaml, reading), 'the config', place);
+  let yaml: YamlFile | undefined;
+  if (format) {
+    const { decryptConfig } = await import('./sops/decrypt.js');
+    yaml = await decryptConfig({ file, text, format }, reading.context);
+  }
+  const parse = (): YamlFile => (yaml ??= parseYaml(text, file));
+  const place = placeIn(file, parse, reading);
+  const plain = format ? undefined : readPlainYaml(text);
+  const root = plain ?? asMapping(readData(parse(), reading), 'the config', place);
   // As in Compose files, `x-` keys hold anchors. `$schema` is for editors.
   for (const key of root.keys()) if (key.startsWith('x-') || key === '$schema') root.delete(key);
   return { root, place };
@@ -115,8 +119,9 @@ function readCerts(sources: Source[], defaults: Options<CertOptions>, stateDir: 
     const parent = source.place.at('certs');
     const entries = asMapping(source.root.get('certs'), 'certs', parent);
     if (certs.length + entries.size > MAX_CERTS) {
-      parent.error('a config is limited to 100,000 certificates');
-      break;
+      throw new UsageError('too-large', 'the config has more than 100,000 certificates', {
+        hint: 'Split it between several configs, each with its own stateDir.',
+      });
     }
     for (const [name, raw] of entries) {
       const place = parent.at(name);

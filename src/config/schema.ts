@@ -100,7 +100,7 @@ const dnsOptions = {
     ),
     'From `NAME_FILE` to the file that holds the value of `NAME`.',
   ),
-  dnsResolver: option(dnsServers, "Resolvers for CNAMEs and zones, instead of the system's."),
+  dnsResolver: option(dnsServers, "Resolvers to ask instead of the system's, also for `doctor`."),
   dnsZone: option(
     kind('name', matching(/^[^\s*/]+$/, 'must be the name of a zone')),
     'The zone to update, instead of looking it up.',

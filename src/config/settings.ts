@@ -90,6 +90,8 @@ export interface CertSettings {
   /** Absent for `selfsigned`, or when `perDomain` covers every name. */
   challenge?: ChallengeSettings;
   perDomain: Record<string, ChallengeSettings>;
+  /** `dnsResolver`, whatever the challenge; empty means the system's resolvers. */
+  resolvers: string[];
   owner?: string;
   group?: string;
   readers: string[];

@@ -143,7 +143,8 @@ export function readData(yaml: YamlFile, findings: Findings): Raw {
 }
 
 /** The file's root. A line is looked up only when something is said about it. */
-export function placeIn(yaml: YamlFile, findings: Findings): Place {
+export function placeIn(file: string, parse: () => YamlFile, findings: Findings): Place {
+  let yaml: YamlFile | undefined;
   const indexes = new Map<YAMLMap, Map<string | undefined, Pair>>();
   const pairIn = (map: YAMLMap, key: string): Pair | undefined => {
     const index =
@@ -152,6 +153,7 @@ export function placeIn(yaml: YamlFile, findings: Findings): Place {
     return index.get(key);
   };
   const lineOf = (path: Path): number => {
+    yaml ??= parse();
     let node: unknown = yaml.document.contents;
     let found = node;
     for (const step of path) {
@@ -163,7 +165,6 @@ export function placeIn(yaml: YamlFile, findings: Findings): Place {
     }
     return yaml.lineAt(offsetOf(found));
   };
-  const { file } = yaml;
   const directory = dirname(file);
   const place = (path: Path): Place => ({
     directory,

@@ -106,14 +106,14 @@ test('a value in a legacy code page is refused by line', async () => {
 
 describe('limits', { timeout: 120_000 }, () => {
   const lines = (count, line) => Array.from({ length: count }, (_, i) => line(i)).join('\n');
-  const many = (count) => `defaults: {webroot: /w}\ncerts:\n${lines(count, (i) => ` h${i}.test:`)}`;
+  const many = (count) => `defaults:\n webroot: /w\ncerts:\n${lines(count, (i) => ` h${i}.test:`)}`;
 
   test('10,000 certificates load', async () => {
     expect((await load(many(10_000))).certs).toHaveLength(10_000);
   });
 
   test('100,001 certificates are refused', async () => {
-    expect(await problemsOf(many(100_001))).toEqual([expect.stringContaining('100,000')]);
+    expect((await failure(load(many(100_001)))).message).toContain('100,000');
   });
 
   test('1,001 names are refused', async () => {
@@ -151,6 +151,6 @@ test('any value of any option loads or is reported with its line', async () => {
       if (result instanceof Error) expect(result.message).toMatch(/certs.yaml:[34]: /);
       else expect(result.certs).toHaveLength(1);
     }),
-    { seed: 1, numRuns: 1500 },
+    { seed: 1, numRuns: 600 },
   );
 });

@@ -26,6 +26,7 @@ describe('defaults and overrides', () => {
       ocspMustStaple: false,
       challenge: { kind: 'webroot', path: '/srv/www' },
       perDomain: {},
+      resolvers: [],
       readers: [],
       copies: [],
       reloadServices: [],

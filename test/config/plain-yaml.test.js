@@ -1,0 +1,43 @@
+import { readFileSync } from 'node:fs';
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { stringify } from 'yaml';
+import { readPlainYaml } from '../../src/config/plain-yaml.js';
+import { parseYaml, readData } from '../../src/config/yaml.js';
+
+const example = readFileSync(new URL('../../certs.example.yaml', import.meta.url), 'utf8');
+
+/** Whether the quick reader took the text. If it did, the full parser must agree. */
+function compare(text) {
+  const quick = readPlainYaml(text);
+  if (!quick) return false;
+  const findings = { errors: [], notes: [] };
+  expect(quick).toEqual(readData(parseYaml(text, 'f'), findings));
+  expect(findings.errors).toEqual([]);
+  return true;
+}
+
+test('ordinary configs take the quick path', () => {
+  const certs = { 'a.test': { extraDomainNames: ['*.a.test'], listenHTTP: ':80', group: null } };
+  expect(compare(example)).toBe(true);
+  expect(compare(stringify({ certs }))).toBe(true);
+  expect(compare(stringify({ certs }, { indentSeq: false }))).toBe(true);
+});
+
+test('whatever the quick reader takes, the full parser reads the same', () => {
+  const words = 'a|b.c|0640|null|true|:80|/p|.|-|[]|[a, b]|[|]|,|:| |#|"|\'|"x #y"|\\|*|&|{|>|~';
+  const piece = fc.constantFrom(...words.split('|'));
+  const line = fc.tuple(
+    fc.constantFrom('', '', '', ' ', '  ', '  ', '    '),
+    fc.constantFrom('a: ', 'b: ', 'c:', 'd:', '1: ', '"a": ', 'null: ', '- ', '- e: ', '- f:', ''),
+    fc.string({ unit: piece, maxLength: 3 }).chain((text) => fc.constantFrom(text, '', 'v')),
+  );
+  let taken = 0;
+  fc.assert(
+    fc.property(fc.array(line, { minLength: 1, maxLength: 5 }), (lines) => {
+      taken += compare(lines.map((parts) => parts.join('')).join('\n'));
+    }),
+    { seed: 1, numRuns: 15_000 },
+  );
+  expect(taken).toBeGreaterThan(500);
+});
