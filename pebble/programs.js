@@ -14,6 +14,7 @@ export const PACKAGES = {
   postgres: 'postgresql',
   initdb: 'postgresql',
   psql: 'postgresql',
+  pg_dump: 'postgresql',
   knotd: 'knot',
   knotc: 'knot',
   keymgr: 'knot',

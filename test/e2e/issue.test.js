@@ -18,8 +18,9 @@ test('a first certificate takes at most 10 requests, and a second run none and n
     const count = () => pebble.output().match(finished[kind])?.length ?? 0;
     const before = count();
     const reply = await forward();
-    for (let turn = 0; turn < 1000 && count() === before; turn++) await sleep(10);
-    await sleep(50);
+    for (let turn = 0; turn < 5000 && count() === before; turn++) await sleep(10);
+    // It logs a moment before it updates the order.
+    await sleep(500);
     return reply;
   });
   const hooks = { postRun: 'echo ran >> ../../post-runs', reloadServices: ['nginx'] };
