@@ -77,3 +77,15 @@ test('the CA is not told while a live daemon cannot put up the answer', async ()
   expect((await ordering.status())[0].lastError.code).toBe('peer-not-ready');
   expect(lab.relay.count('challenge')).toBe(0);
 });
+
+test("a daemon answers another host's TLS-ALPN challenge", async () => {
+  const name = 'alpn.example.test';
+  const reached = { listenTLS: `127.0.0.1:${lab.pebble.tlsPort}` };
+  const answering = newHost(lab, { 'own.example.test': reached });
+  answering.start();
+  await untilIdentical([answering], ['own.example.test']);
+
+  const ordering = newHost(lab, { [name]: { listenTLS: `127.0.0.1:${await freePort()}` } });
+  await ordering.issue();
+  expect(ordering.leaf(name).issuer).toMatch(/Pebble/);
+});
