@@ -91,14 +91,14 @@ export interface Route53Api {
   close(): void;
 }
 
-export async function openRoute53(variables: Variables): Promise<Route53Api> {
+export function openRoute53(variables: Variables): Route53Api {
   const http = createHttpClient();
   const settings = {
     region: variables.need('AWS_REGION'),
     requestHandler: requestHandler(http, variables.number('AWS_HTTP_TIMEOUT') * SECOND),
     maxAttempts: 1,
   };
-  const { credentials, origin } = await identityOf(variables, settings);
+  const { credentials, origin } = identityOf(variables, settings);
   const endpoint = variables.get('AWS_ENDPOINT_URL_ROUTE_53');
   const client = createQuietly({ ...settings, credentials, endpoint, defaultsMode: 'standard' });
   const attempts = variables.number('AWS_MAX_RETRIES') + 1;

@@ -1,4 +1,8 @@
 import type { Route53ClientConfig } from '@aws-sdk/client-route-53';
+import { fromIni } from '@aws-sdk/credential-provider-ini';
+import { defaultProvider } from '@aws-sdk/credential-provider-node';
+import { fromTokenFile } from '@aws-sdk/credential-provider-web-identity';
+import { getDefaultRoleAssumer } from '@aws-sdk/nested-clients/sts';
 import type { Variables } from './variables.js';
 
 type Source = NonNullable<Route53ClientConfig['credentials']>;
@@ -31,10 +35,9 @@ function fromKeys(variables: Variables): AwsIdentity {
  * The SDK's own chain starts with process.env, so it is used only when the certificate's files name
  * no identity. What they do name never falls back to another.
  */
-async function baseIdentity(variables: Variables, sts: ClientSettings): Promise<AwsIdentity> {
+function baseIdentity(variables: Variables, sts: ClientSettings): AwsIdentity {
   if (KEYS.some((name) => variables.isOwn(name))) return fromKeys(variables);
   if (variables.isOwn(TOKEN_FILE)) {
-    const { fromTokenFile } = await import('@aws-sdk/credential-provider-web-identity');
     const credentials = fromTokenFile({
       webIdentityTokenFile: variables.need(TOKEN_FILE),
       roleArn: variables.need('AWS_ROLE_ARN'),
@@ -46,26 +49,20 @@ async function baseIdentity(variables: Variables, sts: ClientSettings): Promise<
   const shared = { profile, filepath, configFilepath, ignoreCache: true, clientConfig: sts };
   const named = PROFILE.find((name) => variables.isOwn(name));
   if (named) {
-    const { fromIni } = await import('@aws-sdk/credential-provider-ini');
     return { credentials: fromIni(shared), origin: variables.where(named) };
   }
   if (KEYS.some((name) => variables.get(name))) return fromKeys(variables);
-  const { defaultProvider } = await import('@aws-sdk/credential-provider-node');
   return {
     credentials: defaultProvider(shared),
     origin: `this host's AWS role or profile, or set AWS_ACCESS_KEY_ID and ${variables.where('AWS_SECRET_ACCESS_KEY')}`,
   };
 }
 
-export async function identityOf(
-  variables: Variables,
-  settings: ClientSettings,
-): Promise<AwsIdentity> {
+export function identityOf(variables: Variables, settings: ClientSettings): AwsIdentity {
   const sts = { ...settings, endpoint: variables.get('AWS_ENDPOINT_URL_STS') };
-  const base = await baseIdentity(variables, sts);
+  const base = baseIdentity(variables, sts);
   const RoleArn = variables.get('AWS_ASSUME_ROLE_ARN');
   if (RoleArn === undefined) return base;
-  const { getDefaultRoleAssumer } = await import('@aws-sdk/nested-clients/sts');
   const assume = getDefaultRoleAssumer(sts);
   const role = {
     RoleArn,

@@ -45,9 +45,9 @@ async function waitInSync(
   await poll(isInSync, { signal, timeoutMs, firstMs: Math.min(500, maxMs), maxMs, onTimeout });
 }
 
-export default async function route53({ credentials }: ProviderContext): Promise<DnsProvider> {
+export default function route53({ credentials }: ProviderContext): DnsProvider {
   const variables = readVariables('route53', credentials);
-  const api = await openRoute53(variables);
+  const api = openRoute53(variables);
   const zoneIds = new Map<string, string>();
   // Route 53 takes one change to a zone at a time, and few requests from an account.
   const inTurn = createLimiter(1);

@@ -7,7 +7,7 @@ import { join } from 'node:path';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { startPebble } from '../../pebble/servers.js';
 import { certkeep, tempDir, writeConfig } from '../support/cli.js';
-import { documentedModule, environmentFile, HOSTED, useLab } from './fixtures.js';
+import { documentedModule, environmentFile, HOSTED, useLab, writeTemporary } from './fixtures.js';
 import { startCloudflare } from './stand-ins/cloudflare.js';
 import { startExampleHost } from './stand-ins/example-host.js';
 import { startInwx } from './stand-ins/inwx.js';
@@ -101,6 +101,19 @@ test('route53 proves a wildcard in an assumed role', async () => {
   const { credentials } = await lab.standIn(startRoute53, { pendingPolls: 1 });
   const role = { ...credentials, AWS_ASSUME_ROLE_ARN: ROLE, AWS_EXTERNAL_ID: 'dummy-proof' };
   expectWildcard(await issue('route53', { 'role.example.test': role }), 'role.example.test');
+});
+
+test("route53 finds a profile by the certificate's file, and by the SDK's chain", async () => {
+  const api = await lab.standIn(startRoute53);
+  const profile = '[dns]\naws_access_key_id = AKIASECOND\naws_secret_access_key = dummy-second\n';
+  const env = {
+    AWS_PROFILE: 'dns',
+    AWS_SHARED_CREDENTIALS_FILE: writeTemporary('credentials', profile),
+    AWS_CONFIG_FILE: writeTemporary('config', ''),
+  };
+  const endpoint = { AWS_ENDPOINT_URL_ROUTE_53: api.url };
+  const both = { 'file.example.test': { ...endpoint, ...env }, 'chain.example.test': endpoint };
+  expectWildcard(await issue('route53', both, { env }), 'chain.example.test');
 });
 
 test('inwx logs in once for two certificates', async () => {

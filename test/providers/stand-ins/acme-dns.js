@@ -10,7 +10,8 @@ export async function startAcmeDns(bind, options) {
   function register(allowfrom = []) {
     const [username, subdomain] = [randomUUID(), randomUUID()];
     const password = randomBytes(30).toString('base64url');
-    const fulldomain = `${subdomain}.other.test`;
+    // Pebble asks BIND alone, which follows a CNAME only within one zone.
+    const fulldomain = `${subdomain}.auth.example.test`;
     const account = { username, password, fulldomain, subdomain, allowfrom };
     accounts.set(username, { ...account, values: [] });
     return account;
