@@ -1,5 +1,6 @@
+import type { CertSettings } from '../config/settings.js';
 import { requireTerms } from '../config/terms.js';
-import { accountsOf } from '../renewal/contacts.js';
+import { accountKey, accountsOf } from '../renewal/contacts.js';
 import { UsageError } from '../system/errors.js';
 import { runPass } from './pass.js';
 import type { Flags, Session } from './session.js';
@@ -15,7 +16,17 @@ export async function run(session: Session, names: string[], flags: Flags): Prom
   const certs = session.select(config, names);
   requireTerms(config, certs);
   return withEngine(session, config, async (engine) => {
-    if (flags.account) for (const ca of accountsOf(certs)) await engine.replaceAccount(ca);
-    return runPass(session, { config, engine, certs }, { regenerate: true });
+    // An account that stays as it was holds back its own certificates alone.
+    let ready = certs;
+    for (const ca of flags.account ? accountsOf(certs) : []) {
+      await engine.replaceAccount(ca).catch((error: unknown) => {
+        const shares = (cert: CertSettings): boolean => accountKey(cert.ca) === accountKey(ca);
+        for (const { name } of ready.filter(shares)) session.report(error, name);
+        ready = ready.filter((cert) => !shares(cert));
+      });
+    }
+    if (ready.length === 0 && certs.length > 0) return 1;
+    const status = await runPass(session, { config, engine, certs: ready }, { regenerate: true });
+    return ready.length < certs.length ? 1 : status;
   });
 }

@@ -2,6 +2,7 @@ import type { CertStatus } from '../renewal/engine-types.js';
 import { printable } from '../system/errors.js';
 import { formatDuration, formatTime } from '../system/time.js';
 import { paint } from './output.js';
+import { warnOfValidMinDays } from './pass.js';
 import type { Session } from './session.js';
 import { withEngine } from './with-engine.js';
 
@@ -53,7 +54,10 @@ export async function run(session: Session, names: string[]): Promise<number> {
   await withEngine(session, config, async (engine) => {
     for (const cert of certs) {
       await engine.status(cert).then(
-        (status) => statuses.push(status),
+        (status) => {
+          statuses.push(status);
+          warnOfValidMinDays(session, cert, status);
+        },
         (error: unknown) => session.report(error, cert.name),
       );
     }

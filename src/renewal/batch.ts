@@ -15,7 +15,7 @@ import { createReloader } from './reloads.js';
 import { resultOf, unreadable } from './results.js';
 import type { Services } from './services.js';
 import type { SharedStatus } from './sharing/sharing.js';
-import { carryOut, type Progress } from './steps.js';
+import { askForNewKey, carryOut, type Progress, type Turn } from './steps.js';
 import { ensurePair, hasWork, lacksPair } from './survey.js';
 
 /** What the batches of one engine share. */
@@ -59,7 +59,7 @@ export async function survey(shop: Workshop, certs: CertSettings[]): Promise<Ent
 }
 
 /** Check, lock, check again: another run may have done the work while this one waited. */
-async function runLocked(shop: Workshop, entry: Entry, options: JobOptions): Promise<void> {
+async function runLocked(shop: Workshop, entry: Entry, options: Turn): Promise<void> {
   const { services } = shop;
   const { cert } = entry;
   const context = forCert(shop.context, cert.name);
@@ -70,7 +70,13 @@ async function runLocked(shop: Workshop, entry: Entry, options: JobOptions): Pro
     const owed = state.host.pending !== undefined || state.record.staged !== undefined;
     const before = state.facts?.fingerprint;
     try {
-      const job = new Job(state, await resolveOwnership(cert), services, context);
+      const ownership = await resolveOwnership(cert).catch(async (error: unknown) => {
+        if (options.regenerate) {
+          await askForNewKey(new Job(state, await resolveOwnership({}), services, context));
+        }
+        throw error;
+      });
+      const job = new Job(state, ownership, services, context);
       entry.progress = await carryOut(job, options);
       entry.progress.prepared &&=
         owed || !!state.host.pending || before !== state.facts?.fingerprint;
@@ -94,8 +100,12 @@ async function runIfNeeded(shop: Workshop, entry: Entry, options: JobOptions): P
   state.outvoted = sharing.outvoted(cert);
   const behind = sharing.differs(cert, holdingOf(state));
   if (!behind && !progress.problem && !(await hasWork(state, options, shop.context))) return;
-  const orders = plan(state.cert, state, shop.context.clock.now(), options).order;
-  await (orders ? shop.orders : shop.chores)(() => runLocked(shop, entry, options));
+  if (!plan(state.cert, state, shop.context.clock.now(), options).order) {
+    await shop.chores(() => runLocked(shop, entry, { ...options, admitted: false }));
+    // The CA's renewal information or its CRL may have called for an order.
+    if (!entry.progress.deferred) return;
+  }
+  await shop.orders(() => runLocked(shop, entry, { ...options, admitted: true }));
 }
 
 export async function runBatch(

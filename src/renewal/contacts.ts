@@ -3,11 +3,15 @@ import type { Context } from '../system/context.js';
 import { messageOf } from '../system/errors.js';
 import type { Services } from './services.js';
 
+export function accountKey(ca: CaSettings): string {
+  return `${ca.server} ${ca.eab?.kid ?? ''}`;
+}
+
 /** One CA setting per account. Where certificates differ, the first with an email decides. */
 export function accountsOf(certs: Config['certs']): CaSettings[] {
   const accounts = new Map<string, CaSettings>();
   for (const { ca } of certs) {
-    const key = `${ca.server} ${ca.eab?.kid ?? ''}`;
+    const key = accountKey(ca);
     if (accounts.get(key)?.email === undefined) accounts.set(key, ca);
   }
   return [...accounts.values()];

@@ -41,6 +41,8 @@ export function openEngine(config: Config, context: Context): Engine {
   let sharing: Sharing | undefined;
   let openingProblem: CertkeepError | undefined;
   let contactsDueAt = 0;
+  /** A `watch` that waits for the store to open. */
+  let watcher: ((names: string[]) => void) | undefined;
 
   async function openSharing(): Promise<void> {
     try {
@@ -48,7 +50,11 @@ export function openEngine(config: Config, context: Context): Engine {
       openingProblem = undefined;
     } catch (error) {
       openingProblem = toCertkeepError(error);
+      return;
     }
+    const onChange = watcher;
+    watcher = undefined;
+    if (onChange) await sharing.watch(await services.solvers(), onChange);
   }
 
   return {
@@ -75,8 +81,8 @@ export function openEngine(config: Config, context: Context): Engine {
     replaceAccount: async (ca) => (await services.issuers()).replaceAccount(ca, context),
     async watch(onChange) {
       if (!config.store) return;
+      watcher = onChange;
       await openSharing();
-      await sharing?.watch(await services.solvers(), onChange);
     },
     storeProblem: () => openingProblem ?? sharing?.problem(),
     close: () => services.close(),

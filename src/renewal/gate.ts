@@ -1,6 +1,7 @@
-import { SECOND } from '../system/time.js';
+import { MINUTE, SECOND } from '../system/time.js';
 
 const QUIET_MS = SECOND;
+const PATIENT_QUIET_MS = MINUTE;
 const LONGEST_MS = 20 * SECOND;
 
 export interface Gate<T> {
@@ -11,8 +12,8 @@ export interface Gate<T> {
 }
 
 /**
- * Holds a batch's jobs until all have arrived, so that a service is reloaded once. An impatient
- * gate also opens after a quiet moment, so that a slow job does not keep the others waiting.
+ * Holds a batch's jobs until all have arrived, so that a service is reloaded once. It also opens
+ * after a quiet spell, short if it is impatient, so that a stuck job does not keep the others waiting.
  */
 export function createGate<T>(jobs: number, impatient: boolean, open: () => T): Gate<T> {
   let expected = jobs;
@@ -33,10 +34,10 @@ export function createGate<T>(jobs: number, impatient: boolean, open: () => T): 
     expected--;
     if (waiting.length === 0) return;
     if (expected === 0) release();
-    else if (impatient) {
+    else {
       clearTimeout(quiet);
-      quiet = setTimeout(release, QUIET_MS);
-      longest ??= setTimeout(release, LONGEST_MS);
+      quiet = setTimeout(release, impatient ? QUIET_MS : PATIENT_QUIET_MS);
+      if (impatient) longest ??= setTimeout(release, LONGEST_MS);
     }
   }
 

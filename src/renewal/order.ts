@@ -10,7 +10,11 @@ import { attemptDigestOf } from './inspect.js';
 import { namesCrl } from './install.js';
 import type { Job } from './job.js';
 import { issuedOf, type Need } from './plan.js';
+import type { CertRecord } from './records.js';
 import { afterFailure, issuedAfter, UNUSABLE } from './transitions.js';
+
+/** An order that the CA neither finishes nor gives up is left after this many failures. */
+const RESUMPTIONS = 6;
 
 /** An order that reached the CA and failed. It is in the certificate's record, with its back-off. */
 export class OrderFailed extends Error {
@@ -104,6 +108,12 @@ function withoutRetryAfter(solver: Solver): Solver {
   };
 }
 
+/** Answers that could not be removed are kept for the next run; the order itself is over. */
+function leftoversOf(order: CertRecord['order']): CertRecord['order'] {
+  if (!order?.challenges.length) return undefined;
+  return { digest: '', keyPem: '', challenges: order.challenges };
+}
+
 async function recordFailure(job: Job, cause: unknown): Promise<never> {
   job.context.signal.throwIfAborted();
   const error = toCertkeepError(cause);
@@ -113,7 +123,10 @@ async function recordFailure(job: Job, cause: unknown): Promise<never> {
   const failure = { error, holdUntil, attemptDigest, now, random: Math.random() };
   const record = afterFailure(job.cert, job.state, failure);
   // Resuming would only fetch the same certificate again.
-  if (error.code === UNUSABLE) record.order = undefined;
+  if (error.code === UNUSABLE) record.order = leftoversOf(record.order);
+  else if (record.order && !holdUntil && (record.failure?.count ?? 0) % RESUMPTIONS === 0) {
+    record.order = { ...record.order, url: undefined };
+  }
   job.state.attemptDigest = attemptDigest;
   await job.saveRecord(record);
   throw new OrderFailed(error);
@@ -126,8 +139,10 @@ export async function order(job: Job, need: Need): Promise<void> {
     solverOf(job),
     job.services.issuers().then((issuers) => issuers.issuerFor(cert.ca)),
     chooseKey(job, need),
+    // A disk that can record neither the order nor its back-off must cost the CA nothing.
+    job.keepRecord(state.record),
   ]);
-  context.log.info(`${url ? 'resuming its order' : 'ordering'}, because ${need.reason}`);
+  context.log.info(`ordering, because ${need.reason}`);
   const replaces = need.cause !== 'settings' && issuedOf(state)?.server === cert.ca.server;
   const request = {
     domains: cert.domains,
@@ -159,9 +174,6 @@ export async function order(job: Job, need: Need): Promise<void> {
     issued,
     compromisedKeyIds,
     staged: { pair, issued: issuedAfter(cert, state, need, arrival) },
-    // Answers that could not be removed are kept for the next run; the order itself is over.
-    order: finished?.challenges.length
-      ? { digest: '', keyPem: '', challenges: finished.challenges }
-      : undefined,
+    order: leftoversOf(finished),
   });
 }

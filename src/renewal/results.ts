@@ -39,7 +39,8 @@ export function resultOf(
   else if (progress.prepared) action = 'deployed';
 
   let nextRunAt = next.retryAt ? Math.min(next.nextRunAt, now + WHILE_WAITING) : next.nextRunAt;
-  if (progress.problem) nextRunAt = now + AFTER_PROBLEM;
+  // An error that could not be recorded has no back-off of its own.
+  if (progress.problem || (error && nextRunAt <= now)) nextRunAt = now + AFTER_PROBLEM;
   return {
     name: state.cert.name,
     action,
