@@ -1,5 +1,13 @@
 import { spawnSync } from 'node:child_process';
-import { chmodSync, existsSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import {
+  chmodSync,
+  existsSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  statSync,
+  writeFileSync,
+} from 'node:fs';
 import { expect, test } from 'vitest';
 import { freePort, problem } from '../../pebble/servers.js';
 import { CLI, eventually } from '../support/cli.js';
@@ -70,7 +78,8 @@ test('files deleted or changed behind its back are put right', async () => {
   expect((await host.run('wait', A)).status).toBe(0);
   const [first, copied] = [host.leaf(A), readFileSync(copy, 'utf8')];
 
-  writeFileSync(copy, 'something else');
+  writeFileSync(`${copy}.new`, 'something else');
+  renameSync(`${copy}.new`, copy);
   await eventually(() => readFileSync(copy, 'utf8') === copied);
   chmodSync(host.live(A, 'key.pem'), 0o644);
   await eventually(() => (statSync(host.live(A, 'key.pem')).mode & 0o777) === 0o640);
