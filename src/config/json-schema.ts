@@ -43,7 +43,7 @@ export function configJsonSchema(): JsonSchema {
     ignoreActions: ['check', 'metadata'],
     definitions: { certificate: certSchema, defaults: defaultsSchema, perDomain: perDomainSchema },
     overrideSchema: ({ valibotSchema, jsonSchema }) =>
-      jsonSchema.$ref ? undefined : widen(valibotSchema as v.GenericSchema, jsonSchema),
+      jsonSchema.$ref ? undefined : widen(valibotSchema, jsonSchema),
   });
   return { title: 'certkeep config', ...schema };
 }

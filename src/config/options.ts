@@ -140,5 +140,5 @@ export function readOptions<S extends v.GenericSchema & { entries: Entries }>(
       at.at(...path).error(`${label}: ${issue.message}`);
     }
   }
-  return { values: values as Partial<v.InferOutput<S>>, invalid, place };
+  return { values, invalid, place };
 }

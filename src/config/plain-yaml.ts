@@ -57,7 +57,7 @@ function readBlock(tokens: Token[]): Raw {
   }
   const list: Raw[] = [];
   const map: RawMap = new Map();
-  for (let token = first; token && token.indent === first?.indent; token = tokens.at(-1)) {
+  for (let token = tokens.at(-1); first && token?.indent === first.indent; token = tokens.at(-1)) {
     if (token.type !== first.type || (token.type === 'key' && map.has(token.key))) break;
     tokens.pop();
     const next = tokens.at(-1);

@@ -59,6 +59,8 @@ export function parseYaml(text: string, file: string): YamlFile {
   if (second) refuse(second.range[0], 'a second YAML document starts here: remove the "---"');
   if (document.errors.length === 0) return { file, document, lineAt };
   const lines = text.split('\n');
+  const fence = /^```/m.exec(text);
+  if (fence) refuse(fence.index, 'remove the Markdown fences around the config');
   // As a key, an unquoted wildcard derails the parser only on the line after it.
   const wildcardKey = /^ *\*\.\S+: *$/m.exec(text);
   if (wildcardKey) refuse(wildcardKey.index, QUOTE_WILDCARD);

@@ -194,7 +194,7 @@ describe('completions', () => {
     const script = await scriptFor('fish');
     for (const [line, word] of Object.entries(cases)) {
       const input = `function certkeep; end\n${script}\ncomplete -C '${line}'`;
-      expect(execFileSync('fish', { input, encoding: 'utf8' }).split(/\s/)[0]).toBe(word);
+      expect(execFileSync('fish', ['-c', input], { encoding: 'utf8' }).split(/\s/)[0]).toBe(word);
     }
   });
 

@@ -67,6 +67,7 @@ test.each([
   ['environmentFile: ~/secret', /not expanded/],
   ['webroot: “/srv/www”', /curly quotes/],
   ['extraLegoFlags: [--x]', /does not run lego; use options such as/],
+  ['group: a\n```', /Markdown fences/],
   ['s3Bucket: b', /use dnsProvider/],
   ['verify: ftp://a.test', /smtp:\/\//],
   ['copies: { path: /k, content: key, mode: 416 }', /is read as octal/],
