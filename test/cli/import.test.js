@@ -13,7 +13,10 @@ let bind, pebble, relay, certbotDir, legoDir;
 
 function peer(name, args, extra) {
   const { path, env } = findProgram(name);
-  return promisify(execFile)(path, args, { env: { ...process.env, ...env, ...extra } });
+  return promisify(execFile)(path, args, {
+    cwd: tempDir(),
+    env: { ...process.env, ...env, ...extra },
+  });
 }
 
 beforeAll(async () => {

@@ -177,7 +177,7 @@ test.for(['ec256', 'rsa2048'])(
     const first = await start();
     const broken =
       first.output().includes('OpenSMTPD 6.') &&
-      /libssl\.so\.3/.test(spawnSync('ldd', [smtpd]).stdout);
+      /libssl\.so\.3/.test(spawnSync('ldd', [servers.packageFile('/usr/sbin/smtpd')]).stdout);
     skip(broken, 'it starts, but OpenSMTPD 6 fails every handshake with OpenSSL 3: put 7 on PATH');
     const back = join(directory, 'back');
     const restarted = once(first.child, 'exit')
