@@ -5,18 +5,11 @@ import { dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { execFileSync } from 'node:child_process';
 import { build } from 'esbuild';
+import { withoutUnusedParts } from './trim.js';
 
 const root = fileURLToPath(new URL('..', import.meta.url));
 const dist = join(root, 'dist');
 const readJson = (path) => JSON.parse(readFileSync(join(root, path), 'utf8'));
-
-/** acme-client loads node-forge for an older API that certkeep never calls. */
-const withoutForge = {
-  name: 'without-forge',
-  setup(bundler) {
-    bundler.onLoad({ filter: /acme-client[/]src[/]crypto[/]forge\.js$/ }, () => ({ contents: '' }));
-  },
-};
 
 /** The bundled packages' licences ask that their text goes with them. */
 function licencesOf(inputs) {
@@ -59,7 +52,7 @@ const { outputFiles, metafile } = await build({
   banner: {
     js: `import{createRequire as __requireFrom}from"node:module";const require=__requireFrom(import.meta.url);`,
   },
-  plugins: [withoutForge],
+  plugins: [withoutUnusedParts],
   metafile: true,
   write: false,
 });

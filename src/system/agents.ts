@@ -9,11 +9,11 @@ import { proxyFor } from './proxy.js';
 /** Idle connections are dropped before most servers would drop them. */
 const POOL = { keepAlive: true, timeout: 30_000 };
 
-/** Naming any root replaces Node's own, so those are named again. */
-function trusting(extraRootsPem: string): SecureContext {
+/** Naming any root replaces Node's own, so this names those again. */
+export function besideSystemRoots(extraRootsPem: string): string[] {
   const file = process.env.NODE_EXTRA_CA_CERTS;
   const fromEnvironment = file && existsSync(file) ? [readFileSync(file, 'utf8')] : [];
-  return createSecureContext({ ca: [...rootCertificates, ...fromEnvironment, extraRootsPem] });
+  return [...rootCertificates, ...fromEnvironment, extraRootsPem];
 }
 
 function createAgent(url: URL, proxy: URL | undefined, secureContext?: SecureContext): http.Agent {
@@ -34,8 +34,8 @@ export interface Agents {
   close: () => void;
 }
 
-/** Kept-alive connection pools that honour the proxy variables. */
-export function createAgents(extraRootsPem?: string): Agents {
+/** Kept-alive connection pools that honour the proxy variables. `roots` replace Node's own. */
+export function createAgents(roots?: () => string[]): Agents {
   const agents = new Map<string, http.Agent>();
   let secureContext: SecureContext | undefined;
   return {
@@ -43,7 +43,8 @@ export function createAgents(extraRootsPem?: string): Agents {
       const url = new URL(address);
       const proxy = proxyFor(url);
       const key = `${url.protocol}${proxy?.href ?? ''}`;
-      if (extraRootsPem && url.protocol === 'https:') secureContext ??= trusting(extraRootsPem);
+      if (roots && url.protocol === 'https:')
+        secureContext ??= createSecureContext({ ca: roots() });
       const agent = agents.get(key) ?? createAgent(url, proxy, secureContext);
       agents.set(key, agent);
       return agent;

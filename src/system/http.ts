@@ -1,6 +1,6 @@
 import http from 'node:http';
 import https from 'node:https';
-import { createAgents, type Agents } from './agents.js';
+import { besideSystemRoots, createAgents, type Agents } from './agents.js';
 import { CertkeepError, errnoOf, messageOf, printable } from './errors.js';
 import { formatSize } from './files.js';
 import { formatDuration, SECOND } from './time.js';
@@ -123,12 +123,39 @@ async function fetchThrough(agents: Agents, wanted: Request, signal?: AbortSigna
   });
 }
 
-export function createHttpClient(options: { extraRootsPem?: string | undefined } = {}): HttpClient {
-  const agents = createAgents(options.extraRootsPem);
+function clientOf(agents: Agents): HttpClient {
   return {
     ...agents,
     request: (request) => exchange(request, agents),
     fetch: (input, init) => fetchThrough(agents, new Request(input, init), init?.signal),
+  };
+}
+
+/** `extraRootsPem` is trusted beside the system's roots. */
+export function createHttpClient(options: { extraRootsPem?: string | undefined } = {}): HttpClient {
+  const { extraRootsPem } = options;
+  if (!extraRootsPem) return clientOf(createAgents());
+  // Reading the system's roots takes as long as two requests, so the extra ones are tried alone first.
+  const narrow = clientOf(createAgents(() => [extraRootsPem]));
+  const wide = clientOf(createAgents(() => besideSystemRoots(extraRootsPem)));
+  let needsSystemRoots = false;
+  return {
+    ...wide,
+    async request(request) {
+      if (needsSystemRoots) return wide.request(request);
+      try {
+        return await narrow.request(request);
+      } catch (error) {
+        // The handshake failed, so nothing has been sent yet.
+        if (errnoOf(error) !== 'tls-untrusted') throw error;
+        needsSystemRoots = true;
+        return wide.request(request);
+      }
+    },
+    close() {
+      narrow.close();
+      wide.close();
+    },
   };
 }
 

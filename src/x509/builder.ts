@@ -1,7 +1,7 @@
-import { randomBytes, webcrypto } from 'node:crypto';
+import { createPublicKey, randomBytes, webcrypto } from 'node:crypto';
 import * as x509 from '@peculiar/x509';
 import { CertkeepError, messageOf, printable } from '../system/errors.js';
-import { curveBitsOf, publicKeyInfoOf, readPrivateKey, sha256Hex } from './keys.js';
+import { curveBitsOf, readPrivateKey, sha256Hex } from './keys.js';
 import { identifierType, normalizeName } from './names.js';
 
 // Everything that needs @peculiar/x509. It is slow to load: reach this file by `await import()`.
@@ -21,11 +21,12 @@ async function signerFor(keyPem: string) {
         hash: `SHA-${String(Math.min(bits, 512))}`,
       }
     : { name: 'RSASSA-PKCS1-v1_5', hash: 'SHA-256' };
-  const pkcs8 = new Uint8Array(key.export({ type: 'pkcs8', format: 'der' }));
-  const spki = new Uint8Array(publicKeyInfoOf(key));
+  // A JWK bypasses OpenSSL's slow DER decoders.
+  const privateJwk = key.export({ format: 'jwk' });
+  const publicJwk = createPublicKey(key).export({ format: 'jwk' });
   const keys = {
-    privateKey: await crypto.subtle.importKey('pkcs8', pkcs8, algorithm, false, ['sign']),
-    publicKey: await crypto.subtle.importKey('spki', spki, algorithm, true, ['verify']),
+    privateKey: await crypto.subtle.importKey('jwk', privateJwk, algorithm, false, ['sign']),
+    publicKey: await crypto.subtle.importKey('jwk', publicJwk, algorithm, true, ['verify']),
   };
   return { algorithm, keys };
 }

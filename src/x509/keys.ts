@@ -2,6 +2,7 @@ import { createHash, createPrivateKey, createPublicKey, generateKeyPair } from '
 import type { KeyObject } from 'node:crypto';
 import { promisify } from 'node:util';
 import { CertkeepError } from '../system/errors.js';
+import { memoize } from '../system/memo.js';
 import { KEY_TYPES, type KeyType } from './types.js';
 
 const generate = promisify(generateKeyPair);
@@ -14,10 +15,13 @@ export async function generateKey(type: KeyType): Promise<string> {
   return privateKey.export({ type: 'pkcs8', format: 'pem' }).toString();
 }
 
+// OpenSSL 3 takes about a millisecond to decode a key, and a job needs the same one many times.
+// Without a passphrase, it may ask the terminal for one.
+const decodeKey = memoize(64, (key) => createPrivateKey({ key, passphrase: '' }));
+
 export function readPrivateKey(keyPem: string): KeyObject {
   try {
-    // Without a passphrase, OpenSSL may ask the terminal for one.
-    return createPrivateKey({ key: keyPem, passphrase: '' });
+    return decodeKey(keyPem);
   } catch (cause) {
     throw new CertkeepError('key-invalid', 'the private key cannot be read', {
       hint: 'It must be an RSA or EC key in PEM, with no passphrase.',

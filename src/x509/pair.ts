@@ -1,5 +1,6 @@
 import { X509Certificate } from 'node:crypto';
 import { CertkeepError, printable } from '../system/errors.js';
+import { memoize } from '../system/memo.js';
 import { alternativeNames, readFields } from './fields.js';
 import { keyTypeOf, readPrivateKey, sha256Hex } from './keys.js';
 import { sameNames } from './names.js';
@@ -13,9 +14,12 @@ export function splitChain(pem: string): string[] {
   return (pem.match(CERTIFICATE) ?? []).map((block) => `${block.replaceAll('\r', '')}\n`);
 }
 
+/** Most chains share their intermediates, and a job reads its leaf many times. */
+const decodeCertificate = memoize(64, (pem) => new X509Certificate(pem));
+
 export function readCertificate(pem: string | undefined): X509Certificate {
   try {
-    return new X509Certificate(pem ?? '');
+    return decodeCertificate(pem ?? '');
   } catch (cause) {
     throw new CertkeepError('certificate-invalid', 'the certificate is not readable PEM', {
       hint: REPLACE_HINT,
