@@ -1,0 +1,126 @@
+// The rows in which certkeep runs beside its peers.
+import { copyLineage } from './certbot-lineages.js';
+import { caddy, certbot, certkeep, ensureCertbotPlugin, lego } from './clients.js';
+import { formatSeconds, measure, printTable, printTarget, summarize } from './measure.js';
+
+const MANY = 30;
+
+// Each of these prepares one round, and resolves with the work to be timed.
+const fromNothing = (client, count) => (lab) => {
+  const [instance, names] = [client(lab), lab.newNames(count)];
+  return () => instance.obtain(names);
+};
+
+const withAccount = (client, count) => async (lab) => {
+  const instance = client(lab);
+  await instance.obtain(lab.newNames(1));
+  return () => instance.obtain(lab.newNames(count));
+};
+
+const wildcard = (client, settings) => (lab) => {
+  if (client === certbot) ensureCertbotPlugin();
+  const instance = client(lab, settings);
+  return () => instance.obtainWildcard(lab.newNames(1)[0]);
+};
+
+const nothingDue = (client) => async (lab) => {
+  const instance = client(lab);
+  const [first, ...others] = lab.newNames(MANY);
+  await instance.obtain([first]);
+  if (client === certbot) copyLineage(instance.directory, first, others);
+  else await instance.obtain(client === lego ? others : [first, ...others]);
+  return () => instance.renew([first, ...others]);
+};
+
+const listening = (lab) => certkeep(lab, { listenHTTP: `127.0.0.1:${lab.pebble.httpPort}` });
+
+/**
+ * certkeep comes first in each row. A `slow` client runs once, and only with `--all`; one that
+ * `listens` needs the HTTP-01 port. Work that is `repeatable` is prepared only once.
+ */
+export const COMPARISONS = {
+  first: {
+    title: 'First certificate, new account',
+    certificates: 1,
+    target: { peer: 'lego', ratio: 1.25, requests: 10 },
+    clients: [
+      { name: 'certkeep', prepare: fromNothing(certkeep, 1) },
+      { name: 'certkeep, listenHTTP', prepare: fromNothing(listening, 1), listens: true },
+      { name: 'lego', prepare: fromNothing(lego, 1) },
+      { name: 'Caddy', prepare: fromNothing(caddy, 1), listens: true },
+      { name: 'certbot', prepare: fromNothing(certbot, 1) },
+    ],
+  },
+  many: {
+    title: `${MANY} certificates by HTTP-01`,
+    certificates: MANY,
+    target: { peer: 'lego', ratio: 0.6, requests: 7.5 },
+    clients: [
+      { name: 'certkeep', prepare: fromNothing(certkeep, MANY) },
+      // Five at once with no account would each register one.
+      { name: 'lego', prepare: withAccount(lego, MANY) },
+      { name: 'Caddy', prepare: fromNothing(caddy, MANY), listens: true, slow: true },
+      { name: 'certbot', prepare: fromNothing(certbot, MANY), slow: true },
+    ],
+  },
+  wildcard: {
+    title: 'Wildcard and apex by rfc2136',
+    certificates: 1,
+    target: { peer: 'certbot, tuned', ratio: 0.4 },
+    clients: [
+      { name: 'certkeep', prepare: wildcard(certkeep) },
+      { name: 'certbot, tuned', prepare: wildcard(certbot, { tuned: true }) },
+      { name: 'lego, tuned', prepare: wildcard(lego, { tuned: true }) },
+      { name: 'certbot', prepare: wildcard(certbot), slow: true },
+      { name: 'lego', prepare: wildcard(lego), slow: true },
+    ],
+  },
+  idle: {
+    title: `Nothing due, ${MANY} certificates`,
+    certificates: MANY,
+    repeatable: true,
+    target: { peer: 'certbot', ratio: 0.25, requests: 0 },
+    clients: [
+      { name: 'certkeep', prepare: nothingDue(certkeep) },
+      { name: 'certbot', prepare: nothingDue(certbot) },
+      { name: 'lego', prepare: nothingDue(lego) },
+    ],
+  },
+};
+
+/** The clients take turns, so that a busy moment on the machine falls on them all. */
+async function collect(row, lab, { rounds, all }) {
+  const entries = row.clients
+    .filter(({ slow }) => all || !slow)
+    .map((client) => ({ ...client, samples: [] }));
+  for (let round = 0; round < rounds; round++) {
+    for (const entry of entries.filter(({ slow }) => !slow || round === 0)) {
+      if (round === 0 || !row.repeatable) entry.work = await entry.prepare(lab);
+      const timed = () => measure(lab.relay, entry.work);
+      entry.samples.push(await (entry.listens ? lab.withFreeHttpPort(timed) : timed()));
+    }
+  }
+  return entries.map(({ name, samples }) => ({ name, ...summarize(samples) }));
+}
+
+export async function compare(row, lab, options) {
+  const results = await collect(row, lab, options);
+  const [ours] = results;
+  const requestsEach = ({ requests }) => Number((requests / row.certificates).toFixed(2));
+  printTable(
+    row.title,
+    results.map((result) => ({
+      Client: result.name,
+      Best: formatSeconds(result.best),
+      Median: formatSeconds(result.median),
+      CPU: formatSeconds(result.cpu),
+      'Requests each': requestsEach(result),
+      'certkeep ÷ best': (ours.best / result.best).toFixed(2),
+      '÷ median': (ours.median / result.median).toFixed(2),
+    })),
+  );
+  const { peer, ratio, requests } = row.target;
+  const theirs = results.find(({ name }) => name === peer);
+  printTarget(`Best time against ${peer}`, ours.best / theirs.best, ratio);
+  if (requests !== undefined) printTarget('Requests each', requestsEach(ours), requests);
+}
