@@ -1,18 +1,16 @@
-import { existsSync } from 'node:fs';
-import { mkdir } from 'node:fs/promises';
-import { dirname, resolve } from 'node:path';
+import { resolve } from 'node:path';
 import { parseConfig } from '../config/load.js';
 import { DEFAULTS } from '../config/schema.js';
 import { resolveServer } from '../config/servers.js';
 import { checkStateVersion } from '../store/files.js';
 import { printable, UsageError } from '../system/errors.js';
-import { writeNewFile } from '../system/files.js';
 import { carry } from './import/carry.js';
 import { readCertbot } from './import/certbot.js';
 import { compose } from './import/compose.js';
 import type { Found, ImportFlags } from './import/found.js';
 import { readLego } from './import/lego.js';
 import { readNixos } from './import/nixos.js';
+import { createFiles, refuseExisting } from './new-files.js';
 import type { Flags, Session } from './session.js';
 
 function readFlags({ stateDir, server, webroot, dnsProvider }: Flags): ImportFlags {
@@ -38,11 +36,7 @@ export async function run(session: Session, args: string[], given: Flags): Promi
   const [client = '', source = ''] = args;
   const flags = readFlags(given);
   const file = resolve(session.configPath ?? (process.env.CERTKEEP_CONFIG || 'certs.yaml'));
-  if (existsSync(file)) {
-    throw new UsageError('config-exists', `${file} exists, and import never overwrites a config`, {
-      hint: 'Name a new file with -c.',
-    });
-  }
+  await refuseExisting(file, 'import never overwrites a config: name a new file with -c.');
   checkStateVersion(flags.stateDir);
   const found = await readSource(client, resolve(source), flags);
   const { certs, text } = await compose(found, file, flags, session.context);
@@ -55,9 +49,8 @@ export async function run(session: Session, args: string[], given: Flags): Promi
     });
   }
   const config = await parseConfig(Buffer.from(text), file, session.context);
-  await mkdir(dirname(file), { recursive: true });
   const { accounts } = await carry(config, certs, left, session.context);
-  await writeNewFile(file, text, { mode: 0o644 });
+  await createFiles([[file, text]], 0o644);
 
   const names = certs.map(({ name }) => name);
   if (session.json) session.printJson({ config: file, certs: names, accounts, notCarried: left });

@@ -4,10 +4,10 @@ import { installPair, readLive } from '../../deploy/live.js';
 import { openFileStore } from '../../store/files.js';
 import { withLock } from '../../store/store.js';
 import type { Context } from '../../system/context.js';
-import { writeNewFile } from '../../system/files.js';
 import { resolveOwnership } from '../../system/users.js';
 import { readFacts } from '../../x509/pair.js';
 import type { Pair } from '../../x509/types.js';
+import { createFiles } from '../new-files.js';
 import { credentialsPath } from './compose.js';
 import { orListed, type FoundCert } from './found.js';
 
@@ -48,7 +48,7 @@ export async function carry(config: Config, certs: FoundCert[], left: string[], 
       await withLock(store.lock('certs', name, context.signal), () => carryPair(cert, pair, left));
     if (credentials) {
       const path = credentialsPath(config.file, name);
-      const writing = writeNewFile(path, environmentText(credentials), { mode: 0o400 });
+      const writing = createFiles([[path, environmentText(credentials)]], 0o400);
       await orListed(left, `${name}: its credentials`, writing);
     }
   }
