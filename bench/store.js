@@ -1,15 +1,17 @@
-// What a shared store costs each host: `npm run build && node bench/store.js [CERTIFICATES]`.
-// Hosts reach a real PostgreSQL through a relay that counts. The local CA signs, so no ACME
-// server is needed.
+// What a shared store costs each host: `node bench/store.js [CERTIFICATES]`.
+// The sharing code reaches a real PostgreSQL through a relay that counts. A stand-in for the job
+// makes the job's calls with one ready-made pair, and keeps the host's files in memory: signing
+// and fsyncs would take far longer, and cost the database nothing.
 import { once } from 'node:events';
 import { writeFileSync } from 'node:fs';
 import { connect, createServer } from 'node:net';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { generateIdentity } from 'age-encryption';
+import { build } from 'esbuild';
 import { removeDirectory } from '../pebble/processes.js';
-import { startPostgres } from '../pebble/servers.js';
-import { certkeep, spawnCertkeep, tempDir, writeConfig } from '../test/support/cli.js';
+import { createTlsIdentity, startPostgres } from '../pebble/servers.js';
+import { ROOT, tempDir } from '../test/support/cli.js';
 
 const COUNT = Number(process.argv[2] ?? 10_000);
 const READY_FOR_QUERY = 'Z'.charCodeAt(0);
@@ -44,17 +46,47 @@ async function startCounter(port) {
   return { tally, port: server.address().port };
 }
 
-const postgres = await startPostgres();
-const { tally, port } = await startCounter(postgres.port);
-const directories = [tempDir(), tempDir()];
-const store = { urlFile: join(directories[0], 'url'), keyFile: join(directories[0], 'key') };
-writeFileSync(store.urlFile, postgres.url.replace(`:${postgres.port}`, `:${port}`));
-writeFileSync(store.keyFile, await generateIdentity(), { mode: 0o600 });
-const names = Array.from({ length: COUNT }, (_, index) => `site${index}.example.test`);
-const certs = Object.fromEntries(names.map((name) => [name, {}]));
-const [first, second] = directories.map((directory) =>
-  writeConfig(directory, { acceptTerms: true, store, defaults: { server: 'selfsigned' }, certs }),
-);
+async function loadSharing(directory) {
+  const outfile = join(directory, 'sharing.cjs');
+  const entryPoints = [join(ROOT, 'src/renewal/sharing/open.ts')];
+  await build({ entryPoints, outfile, bundle: true, platform: 'node', external: ['pg-native'] });
+  return (await import(outfile)).openSharing;
+}
+
+function newHost() {
+  const files = new Map();
+  const store = {
+    get: async (collection, id) => files.get(`${collection}/${id}`),
+    put: async (collection, id, value) => void files.set(`${collection}/${id}`, value),
+    delete: async (collection, id) => void files.delete(`${collection}/${id}`),
+    list: async () => [],
+    lock: async () => ({ release: async () => {} }),
+  };
+  return { store, holdings: new Map() };
+}
+
+/** Orders if no host has, installs, and notes when to ask the CA about renewal. */
+async function job(sharing, cert, record) {
+  const fingerprint = '0'.repeat(64);
+  const fresh = { fingerprint, server: cert.ca.server, at: 0, earlyStreak: 0, windowCheckAt: 0 };
+  const staged = record.staged ?? { pair, issued: fresh };
+  await sharing.publish(cert, { record: { staged } });
+  await sharing.installed(cert, fingerprint);
+  const holding = { record: { issued: { ...staged.issued, windowCheckAt: 1 } }, pair, fingerprint };
+  await sharing.publish(cert, holding);
+  return holding;
+}
+
+async function pass(sharing, { holdings }) {
+  await sharing.refresh(certs);
+  if (sharing.problem()) throw sharing.problem();
+  for (const cert of certs) {
+    const holding = holdings.get(cert) ?? { record: {} };
+    if (holding.pair && !sharing.differs(cert, holding)) continue;
+    const work = (record) => job(sharing, cert, record);
+    holdings.set(cert, await sharing.exclusively(cert, holding, work));
+  }
+}
 
 async function measure(label, work) {
   Object.assign(tally, { queries: 0, connections: 0, bytes: 0 });
@@ -63,30 +95,44 @@ async function measure(label, work) {
   console.log(`| ${label} | ${tally.queries} | ${tally.connections} | ${kilobytes} |`);
 }
 
-async function issue(config) {
-  const { status, stderr } = await certkeep(['-c', config, 'issue']);
-  if (status !== 0) throw new Error(stderr.slice(-2000));
+async function issue(host) {
+  const sharing = await openSharing(config, host.store, context);
+  await pass(sharing, host).finally(() => sharing.close());
 }
 
-async function untilFirstPassEnds() {
-  for (let seen = -1; tally.queries < 5 || tally.bytes - seen > 1000; await sleep(20_000)) {
-    seen = tally.bytes;
-  }
-}
+const directory = tempDir();
+const openSharing = await loadSharing(directory);
+const identity = await createTlsIdentity();
+const pair = { keyPem: identity.key, fullchainPem: `${identity.cert}${identity.ca}` };
+const certs = Array.from({ length: COUNT }, (_, index) => {
+  const name = `site${index}.example.test`;
+  return { name, domains: [name], keyType: 'ec256', ca: { server: 'selfsigned' } };
+});
+const store = { urlFile: join(directory, 'url'), keyFile: join(directory, 'key') };
+const config = { store, certs };
+const log = { debug() {}, info() {}, warn: console.error, error: console.error };
+const context = { clock: Date, log, signal: new AbortController().signal };
 
-let daemon;
+const postgres = await startPostgres();
+const { tally, port } = await startCounter(postgres.port);
+writeFileSync(store.urlFile, postgres.url.replace(`:${postgres.port}`, `:${port}`), {
+  mode: 0o600,
+});
+writeFileSync(store.keyFile, await generateIdentity(), { mode: 0o600 });
+const [first, second] = [newHost(), newHost()];
+const daemon = await openSharing(config, second.store, context);
 try {
   console.log(`| ${COUNT} certificates | Queries | Connections opened | kB received |`);
   console.log('| --- | --: | --: | --: |');
-  await measure('The first host issues them all', () => issue(first));
-  await measure('A new host installs them all', () => issue(second));
+  await measure('The first host stores them all', () => issue(first));
+  await measure('A new host fetches them all', () => issue(second));
   await measure('`issue` with nothing due', () => issue(second));
-  daemon = spawnCertkeep(['-c', second, 'daemon']);
-  await measure('A daemon starts', untilFirstPassEnds);
-  await measure('That daemon, idle for a minute', () => sleep(60_000));
+  await measure('A daemon starts', () =>
+    daemon.watch({}, () => {}).then(() => pass(daemon, second)),
+  );
+  await measure('That daemon, idle for a minute', () => sleep(62_000));
 } finally {
-  daemon?.kill();
-  await daemon?.done;
+  await daemon.close();
   await postgres.stop();
-  directories.forEach(removeDirectory);
+  removeDirectory(directory);
 }

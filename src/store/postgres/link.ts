@@ -1,6 +1,6 @@
 import { EventEmitter } from 'node:events';
 import { readSecret } from '../../config/secrets.js';
-import type { Context } from '../../system/context.js';
+import { type Context, silentLogger } from '../../system/context.js';
 import { CertkeepError, toCertkeepError } from '../../system/errors.js';
 import { sleep } from '../../system/retry.js';
 import { SECOND } from '../../system/time.js';
@@ -97,8 +97,10 @@ export class Link extends EventEmitter<LinkEvents> {
   /** Reads both files each time, so that a corrected password or key needs no restart. */
   private async open(): Promise<Session> {
     const { urlFile, keyFile } = this.files;
-    const url = (await readSecret(urlFile, this.context)).trim();
-    const identities = await parseIdentities(await readSecret(keyFile, this.context), keyFile);
+    // A warning about either file is not worth repeating every second of an outage.
+    const context = this.problem ? { ...this.context, log: silentLogger } : this.context;
+    const url = (await readSecret(urlFile, context)).trim();
+    const identities = await parseIdentities(await readSecret(keyFile, context), keyFile);
     if (this.closed) throw new CertkeepError('store-unreachable', 'the shared store was closed');
     const connection = this.connectionTo(url);
     this.connection = connection;
