@@ -1,7 +1,7 @@
 import { execFileSync } from 'node:child_process';
 import { X509Certificate } from 'node:crypto';
 import { once } from 'node:events';
-import { readFileSync, writeFileSync } from 'node:fs';
+import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import http from 'node:http';
 import { join } from 'node:path';
 import fc from 'fast-check';
@@ -12,7 +12,7 @@ import { openFileStore } from '../../src/store/files.js';
 import { CertkeepError } from '../../src/system/errors.js';
 import { DAY } from '../../src/system/time.js';
 import { readCrl } from '../../src/x509/crl.js';
-import { tempDir } from '../support/cli.js';
+import { certkeep, tempDir, writeConfig } from '../support/cli.js';
 import { testContext } from './support.js';
 
 const served = { reply: undefined, count: 0 };
@@ -33,9 +33,10 @@ function opensslCa(keyKind = EC) {
   openssl(`req -x509 -newkey ${keyKind} -nodes -keyout key -out pem -subj /CN=ca`);
   const pem = readFileSync(join(cwd, 'pem'), 'utf8');
   const point = `crlDistributionPoints=URI:http://127.0.0.1:${server.address().port}/1.crl`;
-  const leaf = `req -x509 -newkey ${EC} -nodes -keyout leaf -subj /CN=leaf -CA pem -CAkey key`;
+  const leaf = `req -x509 -newkey ${EC} -nodes -keyout leaf -subj /CN=leaf -addext subjectAltName=DNS:a.test -CA pem -CAkey key`;
   return {
     pem,
+    lastKey: () => readFileSync(join(cwd, 'leaf'), 'utf8'),
     chain: (serial) => openssl(`${leaf} -set_serial 0x${serial} -addext ${point}`) + pem,
     crl(serials, { options = '', form = 'DER' } = {}) {
       const row = (serial) =>
@@ -76,6 +77,23 @@ test('one fetch a day serves all certificates and runs', async () => {
   served.reply = ca.crl(['87654321', '11']);
   expect([await check(good, 0.9), served.count]).toEqual([false, 1]);
   expect([await check(good, 1.1), served.count]).toEqual([true, 2]);
+});
+
+test.each([
+  ['31', 'replaced with a new key, even with reuseKey', false],
+  ['32', 'kept', true],
+])('with serial %s listed, issue has certificate 31 %s', async (listed, _, kept) => {
+  served.reply = ca.crl([listed]);
+  const cwd = tempDir();
+  const live = join(cwd, 'state/a.test');
+  writeConfig(cwd, { certs: { 'a.test': { server: 'selfsigned', reuseKey: true } } });
+  mkdirSync(live, { recursive: true });
+  writeFileSync(join(live, 'fullchain.pem'), ca.chain('31'));
+  writeFileSync(join(live, 'key.pem'), ca.lastKey());
+  const { status, stdout } = await certkeep(['issue', '--json'], { cwd });
+  const [{ serial, reason }] = JSON.parse(stdout).certs;
+  expect([status, serial === '31', reason === 'it was revoked']).toEqual([0, kept, !kept]);
+  expect(readFileSync(join(live, 'key.pem'), 'utf8') === ca.lastKey()).toBe(kept);
 });
 
 test('a PEM list from an RSA issuer is read, also behind a redirect', async () => {
