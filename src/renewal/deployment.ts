@@ -1,7 +1,7 @@
 import type { CertSettings } from '../config/settings.js';
 import { copiesInOrder, writeCopies } from '../deploy/copies.js';
 import { runPostRun } from '../deploy/hooks.js';
-import type { CertkeepError } from '../system/errors.js';
+import { toCertkeepError, type CertkeepError } from '../system/errors.js';
 import { hookPause } from './backoff.js';
 import { newPending } from './install.js';
 import type { Job } from './job.js';
@@ -47,19 +47,36 @@ export function failed(pending: Pending, error: CertkeepError, now: number): Pen
   };
 }
 
+function owing(pending: Pending, services: string[]): Pending {
+  return {
+    ...pending,
+    id: newPending(false).id,
+    restart: [...new Set([...pending.restart, ...services])],
+    done: pending.done.filter((step) => !services.some((name) => step === `restart:${name}`)),
+  };
+}
+
 /** Every restart is recorded before a copy changes, and then narrowed to those that did. */
 async function putCopiesRight(job: Job): Promise<void> {
   const { cert, context, state } = job;
-  if (!state.pair || (await copiesInOrder(cert, state.pair, context))) return;
   const before = state.host.pending ?? newPending(false);
-  const owing = (services: string[]): Pending => ({
-    ...before,
-    id: newPending(false).id,
-    restart: [...new Set([...before.restart, ...services])],
-    done: before.done.filter((step) => !services.some((name) => step === `restart:${name}`)),
-  });
-  await job.saveHost({ pending: owing(restartsOf(cert)) });
-  await job.saveHost({ pending: owing(await writeCopies(cert, state.pair, context)) });
+  const afresh = { ...before, id: newPending(false).id, done: [], copyError: undefined };
+  if (!state.pair || (await copiesInOrder(cert, state.pair, context))) {
+    if (before.copyError) await job.saveHost({ pending: afresh });
+    return;
+  }
+  if (!before.copyError) await job.saveHost({ pending: owing(before, restartsOf(cert)) });
+  let pending: Pending;
+  try {
+    const changed = await writeCopies(cert, state.pair, context);
+    pending = before.copyError ? afresh : owing(before, changed);
+  } catch (error) {
+    if (!before.newPair || context.signal.aborted) throw error;
+    // One service's copy must not leave the others with a certificate that is running out.
+    const copyError = storeError(toCertkeepError(error), context.clock.now());
+    pending = { ...(state.host.pending ?? before), copyError };
+  }
+  await job.saveHost({ pending });
 }
 
 /** The steps that need the certificate's lock: copies, then `postRun`. */
@@ -74,6 +91,7 @@ export async function prepareServices(job: Job): Promise<void> {
     await runPostRun(cert, context);
   }
   const next = runs ? { ...pending, done: [...pending.done, 'postRun'] } : pending;
-  const finished = callsOwed(cert, next).length === 0 && cert.verify.length === 0;
+  const finished =
+    !next.copyError && callsOwed(cert, next).length === 0 && cert.verify.length === 0;
   if (finished || runs) await job.saveHost({ pending: finished ? undefined : next });
 }

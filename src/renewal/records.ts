@@ -69,6 +69,8 @@ const HostRecord = v.object({
       restart: v.array(v.string()),
       /** `postRun`, `reload:SERVICE` and `restart:SERVICE`. */
       done: v.array(v.string()),
+      /** The hooks go on without a copy that fails, and run again once it is written. */
+      copyError: v.optional(StoredError),
       failures: v.number(),
       retryAt: v.optional(time),
       error: v.optional(StoredError),

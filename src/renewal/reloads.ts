@@ -5,7 +5,7 @@ import { toCertkeepError, type CertkeepError } from '../system/errors.js';
 import { createLimiter } from '../system/retry.js';
 import { callsOwed, failed, type ServiceCall } from './deployment.js';
 import type { Snapshot } from './inspect.js';
-import { readRecords, type Pending } from './records.js';
+import { readRecords, restoreError, type Pending } from './records.js';
 
 type Outcome = CertkeepError | undefined;
 
@@ -60,7 +60,7 @@ export function createReloader(
     const { pending } = state.host;
     if (!pending) return undefined;
     const done = [...pending.done];
-    let error: Outcome;
+    let error: Outcome = pending.copyError && restoreError(pending.copyError);
     for (const owed of callsOwed(state.cert, pending)) {
       const outcome = await call(owed);
       if (!outcome) done.push(owed.step);

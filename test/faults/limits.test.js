@@ -1,0 +1,42 @@
+// Each limit is refused by name on a small heap, where reading the input whole would be fatal.
+import { truncateSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { certkeep, tempDir } from '../support/cli.js';
+
+const lines = (count, line) => Array.from({ length: count }, (_, i) => line(i)).join('\n');
+const HEAD =
+  'stateDir: state\nacceptTerms: true\ndefaults: {server: "https://127.0.0.1:1/dir", webroot: www}\ncerts:\n';
+const bomb = lines(30, (i) => `x-${i + 1}: &a${i + 1} [${`*a${i},`.repeat(9)}]`);
+const names = lines(1001, (i) => `  - h${i}.test`);
+
+test.each(
+  [
+    ['a config of a gigabyte', '', '16 MB', 2, 'huge'],
+    ['100,001 certificates', HEAD + lines(100_001, (i) => ` h${i}.test:`), '100,000', 2],
+    ['1,001 names', `${HEAD} a.test:\n  extraDomainNames:\n${names}`, '1,000 names', 2],
+    ['an alias bomb', `x-0: &a0 x\n${bomb}`, 'aliases expand', 2],
+    ['a million brackets', `certs: ${'['.repeat(1e6)}${']'.repeat(1e6)}`, 'deep', 2],
+    [
+      'credentials of a gigabyte',
+      `${HEAD} a.test: {dnsProvider: rfc2136, environmentFile: huge}`,
+      '1 MB',
+      1,
+    ],
+  ].map(([what, text, limit, status, file = 'certs.yaml']) => ({
+    what,
+    text,
+    limit,
+    status,
+    file,
+  })),
+)('check refuses $what with 192 MB of heap', async ({ text, limit, status, file }) => {
+  const cwd = tempDir();
+  writeFileSync(join(cwd, 'certs.yaml'), text);
+  writeFileSync(join(cwd, 'huge'), '', { mode: 0o600 });
+  truncateSync(join(cwd, 'huge'), 2 ** 30);
+  const env = { NODE_OPTIONS: '--max-old-space-size=192' };
+  const result = await certkeep(['-c', file, 'check'], { cwd, env });
+  expect(result.stdout + result.stderr).toContain(limit);
+  expect(result.status).toBe(status);
+});
