@@ -66,7 +66,7 @@ const rfc2136: ProviderDescription = {
     { names: update('NAMESERVER'), about: 'The primary server, as `host` or `host:port`' },
     { names: update('TSIG_KEY'), about: "The TSIG key's name" },
     { names: update('TSIG_SECRET'), about: "The key's secret, in base64", secret: true },
-    { names: update('TSIG_ALGORITHM'), about: "The key's algorithm, such as `hmac-sha256`" },
+    { names: update('TSIG_ALGORITHM'), about: "The key's algorithm; `hmac-sha1` if not set" },
     { names: update('TSIG_FILE'), about: 'A key file from `tsig-keygen`, in place of those three' },
     seconds(update('DNS_TIMEOUT'), 'Seconds to wait for the server', 10),
     ttl(update, 120),
