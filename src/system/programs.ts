@@ -99,7 +99,7 @@ export async function runProgram(argv: string[], options: ProgramOptions): Promi
     signal?.removeEventListener('abort', kill);
     // Closing the pipes would kill a daemon that still writes to them, so only let go of them.
     for (const pipe of [child.stdout, child.stderr]) {
-      (pipe as (Readable & { unref?: () => void }) | null)?.unref?.();
+      pipe?.unref?.();
     }
   }
 }
