@@ -1,4 +1,5 @@
 import { spawn } from 'node:child_process';
+import { Socket } from 'node:net';
 import type { Readable } from 'node:stream';
 import { CertkeepError, errnoOf, printable } from './errors.js';
 import { formatDuration } from './time.js';
@@ -99,7 +100,7 @@ export async function runProgram(argv: string[], options: ProgramOptions): Promi
     signal?.removeEventListener('abort', kill);
     // Closing the pipes would kill a daemon that still writes to them, so only let go of them.
     for (const pipe of [child.stdout, child.stderr]) {
-      pipe?.unref?.();
+      if (pipe instanceof Socket) pipe.unref();
     }
   }
 }
