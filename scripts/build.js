@@ -1,14 +1,17 @@
 // Bundles certkeep and its dependencies into dist/, split so that each run loads only what it uses.
 import { chmodSync, existsSync, mkdirSync, readdirSync, readFileSync } from 'node:fs';
 import { renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { basename, dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { execFileSync } from 'node:child_process';
 import { build } from 'esbuild';
+import { requiring, toCommonJs } from './commonjs.js';
 import { withoutUnusedParts } from './trim.js';
 
 const root = fileURLToPath(new URL('..', import.meta.url));
 const dist = join(root, 'dist');
+const entryPoints = { certkeep: 'src/cli/main.ts', index: 'providers/index.ts' };
+const target = 'node20.19';
 const readJson = (path) => JSON.parse(readFileSync(join(root, path), 'utf8'));
 
 /** The bundled packages' licences ask that their text goes with them. */
@@ -35,31 +38,33 @@ function publish(path, contents) {
 
 const { outputFiles, metafile } = await build({
   absWorkingDir: root,
-  entryPoints: { certkeep: 'src/cli/main.ts', index: 'providers/index.ts' },
-  outdir: dist,
-  chunkNames: 'chunks/[name]-[hash]',
+  entryPoints,
+  outdir: join(dist, 'chunks'),
+  entryNames: '[name]-[hash]',
+  outExtension: { '.js': '.cjs' },
   bundle: true,
   splitting: true,
   format: 'esm',
   platform: 'node',
-  target: 'node20.19',
-  minifyWhitespace: true,
+  target,
   minifySyntax: true,
-  lineLimit: 200,
   legalComments: 'none',
   external: ['pg-native'],
   define: { CERTKEEP_VERSION: JSON.stringify(readJson('package.json').version) },
-  banner: {
-    js: `import{createRequire as __requireFrom}from"node:module";const require=__requireFrom(import.meta.url);`,
-  },
   plugins: [withoutUnusedParts],
   metafile: true,
   write: false,
 });
 
-const isChunk = (file) => file.path.includes('/chunks/');
-for (const file of outputFiles.filter(isChunk)) publish(file.path, file.contents);
-for (const file of outputFiles.filter((file) => !isChunk(file))) publish(file.path, file.contents);
+await Promise.all(
+  outputFiles.map(async ({ path, text }) => publish(path, await toCommonJs(text, target))),
+);
+const [command, library] = Object.values(entryPoints).map((source) =>
+  Object.entries(metafile.outputs).find(([, { entryPoint }]) => entryPoint === source),
+);
+const head = ([path, { exports }]) => requiring(basename(path), exports);
+publish(join(dist, 'certkeep.js'), `#!/usr/bin/env node\n${head(command)}await main();\n`);
+publish(join(dist, 'index.js'), `${head(library)}export { ${library[1].exports.join(', ')} };\n`);
 publish(join(dist, 'THIRD-PARTY-LICENSES.txt'), licencesOf(Object.keys(metafile.inputs)));
 
 // A release drops every old chunk. Otherwise recent ones stay, for a certkeep that is still running.

@@ -1,4 +1,3 @@
-#!/usr/bin/env node
 import { setMaxListeners } from 'node:events';
 import { Argument, Command, CommanderError } from 'commander';
 import { errnoOf, UsageError } from '../system/errors.js';
@@ -32,7 +31,7 @@ async function execute(spec: CommandSpec, args: string[], flags: Flags): Promise
   }
 }
 
-async function main(): Promise<number> {
+async function runCommandLine(): Promise<number> {
   let status = 0;
   const program = new Command('certkeep')
     .description('Keeps TLS certificates valid and in use.')
@@ -61,16 +60,19 @@ async function main(): Promise<number> {
   }
 }
 
-// A reader that goes away, as `head` does, must not cut a renewal short.
-for (const stream of [process.stdout, process.stderr]) {
-  stream.on('error', (error) => {
-    if (errnoOf(error) !== 'EPIPE') process.exitCode = 1;
-  });
-}
+/** What dist/certkeep.js calls. */
+export async function main(): Promise<never> {
+  // A reader that goes away, as `head` does, must not cut a renewal short.
+  for (const stream of [process.stdout, process.stderr]) {
+    stream.on('error', (error) => {
+      if (errnoOf(error) !== 'EPIPE') process.exitCode = 1;
+    });
+  }
 
-const status = await main();
-// A provider's module may leave a socket or timer behind, so exit once the output is written.
-await Promise.all(
-  [process.stdout, process.stderr].map((stream) => new Promise((done) => stream.write('', done))),
-);
-process.exit(status || process.exitCode);
+  const status = await runCommandLine();
+  // A provider's module may leave a socket or timer behind, so exit once the output is written.
+  await Promise.all(
+    [process.stdout, process.stderr].map((stream) => new Promise((done) => stream.write('', done))),
+  );
+  process.exit(status || process.exitCode);
+}
