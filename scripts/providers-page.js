@@ -21,7 +21,7 @@ function variableTable({ requires, variables }) {
   });
   const needed = requires.map((names) => names.map(code).join(' and ')).join(', or ');
   const table = ['| Variable | Meaning | Default |', '|---|---|---|', ...rows].join('\n');
-  return needed ? `Required: ${needed}.\n\n${table}` : table;
+  return `${needed && `Required: ${needed}.`}\n\n${table}`;
 }
 
 export async function providersPage() {

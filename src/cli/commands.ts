@@ -36,7 +36,7 @@ export const COMMANDS: CommandSpec[] = [
   {
     name: 'daemon',
     arguments: [],
-    summary: 'do the same for ever; SIGHUP rereads the config',
+    summary: 'keep every certificate valid until stopped; SIGHUP rereads the config',
     options: [],
     load: () => import('./daemon.js'),
   },
@@ -151,10 +151,10 @@ export const COMMANDS: CommandSpec[] = [
     arguments: ['[key-name]'],
     summary: "write BIND's key file and the matching credentials file",
     options: [
-      option('--nameserver <host>', 'the server that takes the updates'),
-      option('--algorithm <name>', 'the HMAC algorithm'),
-      option('--key-file <file>', "where to write BIND's key file"),
-      option('--environment-file <file>', 'where to write the credentials file'),
+      option('--nameserver <host>', 'the server that takes the updates (127.0.0.1:53)'),
+      option('--algorithm <name>', 'the HMAC algorithm (hmac-sha256)'),
+      option('--key-file <file>', "where to write BIND's key file (KEY-NAME.key)"),
+      option('--environment-file <file>', 'where to write the credentials file (KEY-NAME.env)'),
     ],
     load: () => import('./tsig-keygen.js'),
   },

@@ -55,12 +55,12 @@ export async function run(session: Session, args: string[], flags: Flags): Promi
   );
 
   const steps = [
-    `Wrote ${keyFile} and ${environmentFile}`,
+    `Wrote ${keyFile} and ${environmentFile}, for updates to ${nameserver}`,
     '',
     "Give the key file to BIND's user, and add to named.conf:",
     `  include "${keyFile}";`,
-    'and inside the zone:',
-    `  update-policy { grant "${name}" zonesub TXT; };`,
+    'and inside the zone, with a grant for each name to prove:',
+    `  update-policy { grant "${name}" name _acme-challenge.example.com. TXT; };`,
     '',
     'On the certificate, set:',
     '  dnsProvider: rfc2136',

@@ -130,7 +130,7 @@ const caOptions = {
     kind('name or URL', parsed(resolveServer)),
     `A directory URL, or ${inCode(SERVER_NAMES)}.`,
   ),
-  serverCaFile: option(path, "Roots to trust when connecting to the CA, beside the system's."),
+  serverCaFile: option(path, "Roots to trust when connecting to the CA, beside Node's own."),
   email: option(
     matching(/^[^\s@,:<>?]+@[^\s@,:<>?]+$/, 'must be one email address'),
     "The account's contact address.",
