@@ -1,5 +1,6 @@
 // The rows in which certkeep runs alone, with thousands of certificates.
-import { copyFileSync, cpSync, existsSync, readdirSync } from 'node:fs';
+import { chmodSync, existsSync, lstatSync, mkdirSync, readdirSync, readFileSync } from 'node:fs';
+import { readlinkSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { CLI, eventually, spawnCertkeep, writeConfig } from '../test/support/cli.js';
@@ -9,9 +10,23 @@ import { residentMegabytes, runToEnd, summarize } from './measure.js';
 const SIZES = [1000, 10_000];
 const DAEMON_SIZE = 1000;
 const RENEWALS_PER_SAMPLE = 250;
-const SETTLE_MS = 30_000;
-const IDLE_MS = 20_000;
+const SETTLE_MS = 25_000;
+const IDLE_MS = 10_000;
 const REPORT_PEAK = `data:text/javascript,process.on('exit',()=>console.error(process.resourceUsage().maxRSS))`;
+
+/** Reads a tree once, and gives a function that writes it elsewhere. `cpSync` is far slower. */
+function copierOf(path) {
+  const stats = lstatSync(path);
+  if (stats.isSymbolicLink()) return symlinkSync.bind(null, readlinkSync(path));
+  const data = stats.isFile() ? readFileSync(path) : undefined;
+  const children = data ? [] : readdirSync(path).map((name) => [name, copierOf(join(path, name))]);
+  return (target) => {
+    if (data) writeFileSync(target, data);
+    else mkdirSync(target);
+    chmodSync(target, stats.mode);
+    for (const [name, copy] of children) copy(join(target, name));
+  };
+}
 
 /** Orders one certificate and files it under `count` names: ordering each would take minutes. */
 async function createFleet(lab, count) {
@@ -32,9 +47,10 @@ async function createFleet(lab, count) {
   const collections = readdirSync(join(state, '.certkeep')).filter((collection) =>
     existsSync(recordOf(collection, first)),
   );
-  for (const name of others) {
-    cpSync(join(state, first), join(state, name), { recursive: true, verbatimSymlinks: true });
-    for (const each of collections) copyFileSync(recordOf(each, first), recordOf(each, name));
+  const places = collections.map((collection) => (name) => recordOf(collection, name));
+  for (const placeOf of [(name) => join(state, name), ...places]) {
+    const copy = copierOf(placeOf(first));
+    for (const name of others) copy(placeOf(name));
   }
   configure(names, () => ({ domain: first }));
   return { path, giveEachItsOwnDomain: () => configure(names, () => ({})) };
