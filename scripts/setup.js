@@ -17,7 +17,13 @@ export function installDependencies() {
   if (existsSync(join(ROOT, 'node_modules/esbuild'))) return;
   // An outer `npm install -g` or `npm pack --dry-run` passes its settings down to this npm.
   const local = ['--global=false', '--location=project', '--dry-run=false', `--prefix=${ROOT}`];
-  const flags = ['--include=dev', '--ignore-scripts', '--prefer-offline', '--no-audit', '--no-fund'];
+  const flags = [
+    '--include=dev',
+    '--ignore-scripts',
+    '--prefer-offline',
+    '--no-audit',
+    '--no-fund',
+  ];
   // Standard output belongs to `npm pack`, whose callers read it.
   run('npm', ['ci', ...local, ...flags], { stdio: ['ignore', 2, 2] });
 }
