@@ -90,7 +90,7 @@ async function faultOf(
 }
 
 async function fetchLeaf(probe: Probe, outer: AbortSignal): Promise<X509Certificate> {
-  const tls = await import('node:tls');
+  const { upgradeToTls } = await import('../system/upgrade.js');
   const { target, servername, sigalgs } = probe;
   const deadline = AbortSignal.timeout(probe.timeoutMs);
   const signal = AbortSignal.any([outer, deadline]);
@@ -101,7 +101,7 @@ async function fetchLeaf(probe: Probe, outer: AbortSignal): Promise<X509Certific
     await once(socket, 'connect', { signal });
     await negotiateTls(socket, target.protocol);
     // The fingerprint is the test, so the issuer need not be trusted. Nothing is sent over it.
-    const secure = tls.connect({ socket, servername, sigalgs, rejectUnauthorized: false });
+    const secure = upgradeToTls(socket, { servername, sigalgs, rejectUnauthorized: false });
     await once(secure.on('error', ignore), 'secureConnect', { signal });
     const leaf = secure.getPeerX509Certificate();
     secure.destroy();

@@ -1,10 +1,12 @@
 import { existsSync, readFileSync } from 'node:fs';
 import http from 'node:http';
 import https from 'node:https';
+import { isIP } from 'node:net';
 import { createSecureContext, rootCertificates, type SecureContext } from 'node:tls';
 import { HttpProxyAgent } from 'http-proxy-agent';
 import { HttpsProxyAgent } from 'https-proxy-agent';
 import { proxyFor } from './proxy.js';
+import { upgradeToTls } from './upgrade.js';
 
 /** Idle connections are dropped before most servers would drop them. */
 const POOL = { keepAlive: true, timeout: 30_000 };
@@ -22,10 +24,15 @@ function createAgent(url: URL, proxy: URL | undefined, secureContext?: SecureCon
   }
   if (!proxy) return new https.Agent({ ...POOL, secureContext });
   const agent = new HttpsProxyAgent(proxy, { ...POOL, secureContext });
-  // The constructor's options reach the proxy alone; the tunnelled connection takes these.
-  const connect = agent.connect.bind(agent);
-  agent.connect = (request, options) =>
-    connect(request, Object.assign({}, options, { secureContext }));
+  const openTunnel = agent.connect.bind(agent);
+  agent.connect = async (request, options) => {
+    const { host, port } = options;
+    const tunnel = await openTunnel(request, { host, port, secureEndpoint: false });
+    // What stands in for a tunnel that the proxy refused only replays its answer.
+    if (!tunnel.writable) return tunnel;
+    const servername = isIP(host ?? '') ? undefined : host;
+    return upgradeToTls(tunnel, { host, servername, secureContext });
+  };
   return agent;
 }
 
