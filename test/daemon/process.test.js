@@ -87,7 +87,8 @@ test('files deleted or changed behind its back are put right', async () => {
   await eventually(() => existsSync(host.live(A, 'chain.pem')));
   expect(ca.relay.count('newOrder')).toBe(1);
 
-  rmSync(host.live(A, ''), { recursive: true });
+  // In one step: the daemon would refill a directory that is emptied file by file.
+  renameSync(host.live(A, ''), host.path('removed'));
   await host.issued(A, first);
 });
 
