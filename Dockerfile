@@ -16,7 +16,7 @@ CMD ["node", "pebble/serve.js", "/lab"]
 FROM node:22-bookworm-slim AS certkeep
 COPY --from=build /src/package.json /src/LICENSE /opt/certkeep/
 COPY --from=build /src/dist /opt/certkeep/dist
-RUN ln -s /opt/certkeep/dist/certkeep.js /usr/local/bin/certkeep
+RUN ln -s /opt/certkeep/dist/certkeep.cjs /usr/local/bin/certkeep
 VOLUME /var/lib/acme
 ENTRYPOINT ["certkeep"]
 CMD ["daemon"]

@@ -56,8 +56,8 @@ export const COMPARISONS = {
     certificates: MANY,
     target: { peer: 'lego', ratio: 0.6, requests: 7.5 },
     clients: [
-      { name: 'certkeep', prepare: fromNothing(certkeep, MANY) },
-      // Five at once with no account would each register one.
+      // Both start with an account, because five legos without one would each register their own.
+      { name: 'certkeep', prepare: withAccount(certkeep, MANY) },
       { name: 'lego', prepare: withAccount(lego, MANY) },
       { name: 'Caddy', prepare: fromNothing(caddy, MANY), listens: true, slow: true },
       { name: 'certbot', prepare: fromNothing(certbot, MANY), slow: true },

@@ -11,7 +11,7 @@ const directory = join(ROOT, '.cache/demo');
 
 async function certkeep(configFile, command, remark) {
   console.log(`\n$ certkeep ${command}    # ${remark}`);
-  const args = [join(ROOT, 'dist/certkeep.js'), '-c', configFile, command];
+  const args = [join(ROOT, 'dist/certkeep.cjs'), '-c', configFile, command];
   // The servers are on loopback, where no proxy could reach them.
   const env = { ...process.env, NO_PROXY: '127.0.0.1', no_proxy: '127.0.0.1' };
   const [status] = await once(spawn(process.execPath, args, { stdio: 'inherit', env }), 'exit');

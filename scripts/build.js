@@ -5,7 +5,7 @@ import { basename, dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { execFileSync } from 'node:child_process';
 import { build } from 'esbuild';
-import { requiring, toCommonJs } from './commonjs.js';
+import { toCommonJs } from './commonjs.js';
 import { withoutUnusedParts } from './trim.js';
 
 const root = fileURLToPath(new URL('..', import.meta.url));
@@ -32,7 +32,7 @@ function publish(path, contents) {
   const temporary = `${path}.${process.pid}`;
   mkdirSync(dirname(path), { recursive: true });
   writeFileSync(temporary, contents);
-  chmodSync(temporary, path.endsWith('certkeep.js') ? 0o755 : 0o644);
+  chmodSync(temporary, path.endsWith('certkeep.cjs') ? 0o755 : 0o644);
   renameSync(temporary, path);
 }
 
@@ -62,9 +62,12 @@ await Promise.all(
 const [command, library] = Object.values(entryPoints).map((source) =>
   Object.entries(metafile.outputs).find(([, { entryPoint }]) => entryPoint === source),
 );
-const head = ([path, { exports }]) => requiring(basename(path), exports);
-publish(join(dist, 'certkeep.js'), `#!/usr/bin/env node\n${head(command)}await main();\n`);
-publish(join(dist, 'index.js'), `${head(library)}export { ${library[1].exports.join(', ')} };\n`);
+const chunkOf = ([path]) => `'./chunks/${basename(path)}'`;
+publish(join(dist, 'certkeep.cjs'), `#!/usr/bin/env node\nrequire(${chunkOf(command)}).main();\n`);
+publish(
+  join(dist, 'index.js'),
+  `import chunk from ${chunkOf(library)};\nexport const { ${library[1].exports.join(', ')} } = chunk;\n`,
+);
 publish(join(dist, 'THIRD-PARTY-LICENSES.txt'), licencesOf(Object.keys(metafile.inputs)));
 
 // A release drops every old chunk. Otherwise recent ones stay, for a certkeep that is still running.

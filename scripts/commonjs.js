@@ -1,5 +1,5 @@
 // esbuild splits only ES modules, but Node loads CommonJS much faster: about a fifth of a short run.
-// So the chunks are converted, and each entry point is a small ES module that requires its chunk.
+// So the chunks are converted.
 import { transform } from 'esbuild';
 
 /** Any other `import()`, such as that of a user's own provider, stays as it is. */
@@ -20,11 +20,4 @@ export async function toCommonJs(source, target) {
     logOverride: { 'empty-import-meta': 'error' },
   });
   return code;
-}
-
-/** Source that takes `names` from a chunk. */
-export function requiring(chunkName, names) {
-  return `import { createRequire } from 'node:module';
-const { ${names.join(', ')} } = createRequire(import.meta.url)('./chunks/${chunkName}');
-`;
 }

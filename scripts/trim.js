@@ -1,24 +1,34 @@
-// An esbuild plugin that keeps start-up short, by leaving out what certkeep never calls.
+// An esbuild plugin that leaves out the parts of acme-client that certkeep never calls, and which
+// would take longer to load than a whole order takes. src/acme/slim/ stands in for two of them.
 import { readFileSync } from 'node:fs';
+import { fileURLToPath } from 'node:url';
 
-/** acme-client loads node-forge for an older API, and src/acme/library.ts carries its requests. */
-const REPLACEMENTS = [
-  [/acme-client[/]src[/]crypto[/]forge\.js$/, () => ''],
-  [
-    /axios[/]dist[/]node[/]axios\.cjs$/,
-    () => `module.exports = require('../../lib/axios').default`,
-  ],
-  [/axios[/]lib[/]adapters[/]adapters\.js$/, () => 'export default { getAdapter: (own) => own }'],
-  [/axios[/]lib[/]platform[/]node[/]classes[/]FormData\.js$/, () => 'export default null'],
-  // Merely reading that global makes Node load the whole of its `fetch`.
-  [/axios[/]lib[/]utils\.js$/, (source) => source.replaceAll('G.FormData', 'undefined')],
-];
+const slim = (name) => fileURLToPath(new URL(`../src/acme/slim/${name}.ts`, import.meta.url));
+const standIn = (name) => () => `module.exports = require(${JSON.stringify(slim(name))})`;
+const nothing = () => '';
+
+function signWithDecodedKey(source) {
+  const original = 'key: this.accountKey,';
+  if (!source.includes(original)) throw new Error('acme-client has changed: see scripts/trim.js');
+  return source.replace(original, "key: require('./crypto').keyObjectOf(this.accountKey),");
+}
+
+const REPLACEMENTS = {
+  'auto.js': nothing,
+  'verify.js': nothing,
+  'crypto/forge.js': nothing,
+  'logger.js': () => 'exports.log = () => {}',
+  'axios.js': standIn('axios'),
+  'crypto/index.js': standIn('crypto'),
+  'http.js': signWithDecodedKey,
+};
 
 export const withoutUnusedParts = {
   name: 'without-unused-parts',
   setup(bundler) {
-    for (const [filter, replace] of REPLACEMENTS) {
-      bundler.onLoad({ filter }, ({ path }) => ({ contents: replace(readFileSync(path, 'utf8')) }));
-    }
+    bundler.onLoad({ filter: /acme-client[/]src[/]/ }, ({ path }) => {
+      const replace = REPLACEMENTS[path.split('acme-client/src/').at(-1)];
+      return replace && { contents: replace(readFileSync(path, 'utf8')) };
+    });
   },
 };

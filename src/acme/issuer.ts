@@ -11,8 +11,7 @@ export interface OrderProgress {
 
 export interface OrderRequest {
   domains: string[];
-  /** Called when the CSR is needed, so that making it can overlap with the first requests. */
-  csrPem(): Promise<string>;
+  csrPem: string;
   profile?: string | undefined;
   preferredChain?: string | undefined;
   /** The full chain that this order replaces (RFC 9773 section 5). */

@@ -4,7 +4,7 @@ import { curveBitsOf, readPrivateKey } from '../x509/keys.js';
 const encode = (value: unknown): string => Buffer.from(JSON.stringify(value)).toString('base64url');
 
 /** With its members sorted, as RFC 7638 hashes them. */
-function publicJwk(key: KeyObject): object {
+export function publicJwk(key: KeyObject): object {
   const members = Object.entries(createPublicKey(key).export({ format: 'jwk' }));
   return Object.fromEntries(members.sort(([left], [right]) => (left < right ? -1 : 1)));
 }

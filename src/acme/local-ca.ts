@@ -7,6 +7,7 @@ import type { Context } from '../system/context.js';
 import { CertkeepError } from '../system/errors.js';
 import { ifExists, writeFileAtomic } from '../system/files.js';
 import { DAY, HOUR } from '../system/time.js';
+import { buildCertificate, commonNameFor } from '../x509/builder.js';
 import { readCsr } from '../x509/csr.js';
 import { generateKey, publicKeyInfoOf, readPrivateKey } from '../x509/keys.js';
 import { sameNames } from '../x509/names.js';
@@ -24,19 +25,17 @@ const Authority = v.object({ rootPem: v.string(), certificatePem: v.string(), ke
 type Authority = v.InferOutput<typeof Authority>;
 
 async function createAuthority(now: number): Promise<Authority> {
-  const { buildCertificate } = await import('../x509/builder.js');
   const [rootKeyPem, keyPem] = await Promise.all([generateKey('ec256'), generateKey('ec256')]);
   // Trust stores tell roots apart by name.
   const tag = randomBytes(4).toString('hex');
   const validity = { notBefore: now - BACKDATE, notAfter: now + CA_LIFETIME };
-  const rootPem = await buildCertificate({
+  const rootPem = buildCertificate({
     ...validity,
     commonName: `certkeep local root ${tag}`,
     use: { pathLength: 1 },
-    publicKeyInfo: publicKeyInfoOf(readPrivateKey(rootKeyPem)),
     signer: { keyPem: rootKeyPem },
   });
-  const certificatePem = await buildCertificate({
+  const certificatePem = buildCertificate({
     ...validity,
     commonName: `certkeep local CA ${tag}`,
     use: { pathLength: 0 },
@@ -90,14 +89,13 @@ async function publishRoot(stateDir: string, rootPem: string, { log }: Context):
 
 async function signLeaf(authority: Authority, request: OrderRequest, now: number): Promise<string> {
   const { domains } = request;
-  const csr = await readCsr(await request.csrPem());
+  const csr = await readCsr(request.csrPem);
   if (!sameNames(csr.domains, domains)) {
     throw new CertkeepError('csr-refused', "the CSR's names are not those of the order", {
       hint: 'Make the CSR again with the right names.',
     });
   }
   if (expiryOf(authority) < now + LEAF_LIFETIME) throw unusable('is at the end of its life');
-  const { buildCertificate, commonNameFor } = await import('../x509/builder.js');
   return buildCertificate({
     commonName: commonNameFor(domains) ?? 'certkeep local server',
     use: { domains, mustStaple: csr.mustStaple },

@@ -1,6 +1,5 @@
 import type { Challenge } from '../challenges/solver.js';
 import { CertkeepError, errnoOf, messageOf, toCertkeepError } from '../system/errors.js';
-import { readCsr } from '../x509/csr.js';
 import { normalizeForeignName, sameNames } from '../x509/names.js';
 import { readFacts } from '../x509/pair.js';
 import { fetchAuthorizations, startValidations, tasksFor } from './authorizations.js';
@@ -31,16 +30,14 @@ class Fulfilment {
   ) {}
 
   async run(): Promise<string> {
-    let url: string | undefined = this.order.url;
     try {
       return await this.#advance();
     } catch (error) {
-      if (isDeadEnd(error)) url = undefined;
+      await this.#removeAnswers();
+      if (isDeadEnd(error)) await this.#record(undefined);
       throw error;
     } finally {
-      const hadAnswers = this.#answers.length > 0 || this.#removal !== undefined;
       await this.#removeAnswers();
-      if (hadAnswers || url === undefined) await this.#recordEnd(url);
     }
   }
 
@@ -51,7 +48,7 @@ class Fulfilment {
     else await request.saveProgress({ url: order.url, challenges: [] });
     // The CA has seen the answers, so they can come down while it signs.
     void this.#removeAnswers();
-    if (order.status === 'ready') order = await finalize(signer, order, await request.csrPem());
+    if (order.status === 'ready') order = await finalize(signer, order, request.csrPem);
     if (order.status === 'ready') order = await awaitChange(signer, order);
     if (order.status === 'processing') order = await awaitChange(signer, order);
     if (order.status !== 'valid') throw await this.#explain(order);
@@ -87,7 +84,10 @@ class Fulfilment {
   async #removeAnswers(): Promise<void> {
     if (this.#answers.length > 0) {
       this.#removal ??= this.request.solver.cleanUp(this.#answers).then(
-        () => void (this.#answers = []),
+        () => {
+          this.#answers = [];
+          return this.#record(this.order.url);
+        },
         (error: unknown) => {
           this.#warn('could not remove the challenge answers', error);
         },
@@ -97,7 +97,7 @@ class Fulfilment {
   }
 
   /** A failure here must hide neither the certificate nor the order's own error. */
-  async #recordEnd(url: string | undefined): Promise<void> {
+  async #record(url: string | undefined): Promise<void> {
     try {
       await this.request.saveProgress({ url, challenges: this.#answers });
     } catch (error) {
@@ -120,7 +120,8 @@ async function resume(signer: Signer, request: OrderRequest, url: string) {
     if (order.status === 'invalid' || !sameNames(names, request.domains)) return undefined;
     log.info('resuming the earlier order');
     const chain = await new Fulfilment(signer, request, order).run();
-    const [facts, csr] = [readFacts(chain), await readCsr(await request.csrPem())];
+    const { readCsr } = await import('../x509/csr.js');
+    const [facts, csr] = [readFacts(chain), await readCsr(request.csrPem)];
     return facts.keyId === csr.keyId && facts.notAfter > clock.now() ? chain : undefined;
   } catch (error) {
     if (!isDeadEnd(error)) throw error;
@@ -130,13 +131,8 @@ async function resume(signer: Signer, request: OrderRequest, url: string) {
 }
 
 /** Resolves with the full chain. */
-export async function runOrder(signer: Signer, original: OrderRequest): Promise<string> {
-  let csr: Promise<string> | undefined;
-  const request = { ...original, csrPem: () => (csr ??= original.csrPem()) };
+export async function runOrder(signer: Signer, request: OrderRequest): Promise<string> {
   const resumed = request.resumeUrl && (await resume(signer, request, request.resumeUrl));
   if (resumed) return resumed;
-  const placed = placeOrder(signer, request);
-  // Made while the order is on its way, and awaited so that a bad CSR costs no validation.
-  const [order] = await Promise.all([placed, request.csrPem()]);
-  return new Fulfilment(signer, request, order).run();
+  return new Fulfilment(signer, request, await placeOrder(signer, request)).run();
 }

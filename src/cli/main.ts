@@ -60,7 +60,7 @@ async function runCommandLine(): Promise<number> {
   }
 }
 
-/** What dist/certkeep.js calls. */
+/** What dist/certkeep.cjs calls. */
 export async function main(): Promise<never> {
   // A reader that goes away, as `head` does, must not cut a renewal short.
   for (const stream of [process.stdout, process.stderr]) {

@@ -1,6 +1,5 @@
 import * as fs from 'node:fs';
 import { join } from 'node:path';
-import { promisify } from 'node:util';
 import { CertkeepError, errnoOf, printable } from '../system/errors.js';
 
 const { O_RDONLY, O_DIRECTORY, O_NOFOLLOW, O_NONBLOCK } = fs.constants;
@@ -9,8 +8,6 @@ const HAS_PROC = process.platform === 'linux' && fs.existsSync('/proc/self/fd');
 const O_HOLD = process.platform === 'linux' ? 0o10000000 : O_RDONLY;
 const MAX_FILE_BYTES = 2 * 1024 * 1024;
 const MAX_LINKS = 40;
-
-export const fsync = promisify(fs.fsync);
 
 /**
  * A directory held open. Its owner may rename or replace anything on the way to it while we work,

@@ -1,7 +1,8 @@
 import * as fs from 'node:fs';
+import { fsync, writeNewFile } from '../system/files.js';
 import type { Ownership } from '../system/users.js';
 import type { Pair } from '../x509/types.js';
-import { fsync, type HeldDirectory, lstatIfExists } from './directory.js';
+import { type HeldDirectory, lstatIfExists } from './directory.js';
 import { FILE_MODE, filesOf, GENERATION_MODE, generationNumber } from './layout.js';
 
 export function nextGenerationName(live: HeldDirectory): string {
@@ -27,26 +28,17 @@ export async function writeGeneration(
   return name;
 }
 
-async function fill(generation: HeldDirectory, pair: Pair, { uid, gid }: Ownership): Promise<void> {
-  const descriptors: number[] = [];
-  try {
-    for (const [name, text] of Object.entries(filesOf(pair))) {
-      const fd = fs.openSync(generation.at(name), 'wx', 0o600);
-      descriptors.push(fd);
-      fs.writeFileSync(fd, text);
-      fs.fchownSync(fd, uid, gid);
-      fs.fchmodSync(fd, FILE_MODE);
-    }
-    fs.fchmodSync(generation.fd, GENERATION_MODE);
-    fs.fchownSync(generation.fd, uid, gid);
-    // Side by side they share one journal commit. All must end before any descriptor is closed.
-    const results = await Promise.allSettled(
-      [...descriptors, generation.fd].map((fd) => fsync(fd)),
-    );
-    for (const result of results) if (result.status === 'rejected') throw result.reason;
-  } finally {
-    for (const fd of descriptors) fs.closeSync(fd);
-  }
+async function fill(generation: HeldDirectory, pair: Pair, owner: Ownership): Promise<void> {
+  // Side by side they share one journal commit. All must end before the directory is closed.
+  const results = await Promise.allSettled(
+    Object.entries(filesOf(pair)).map(([name, text]) =>
+      writeNewFile(generation.at(name), text, { mode: FILE_MODE, ...owner }),
+    ),
+  );
+  for (const result of results) if (result.status === 'rejected') throw result.reason;
+  fs.fchmodSync(generation.fd, GENERATION_MODE);
+  fs.fchownSync(generation.fd, owner.uid, owner.gid);
+  await fsync(generation.fd);
 }
 
 /** Not recursive, since a recursive removal can be led astray by the directory's owner. */

@@ -2,10 +2,11 @@ import * as fs from 'node:fs';
 import { basename, dirname } from 'node:path';
 import type { CertSettings } from '../config/settings.js';
 import { CertkeepError } from '../system/errors.js';
+import { fsync } from '../system/files.js';
 import type { Ownership } from '../system/users.js';
 import { checkPair } from '../x509/pair.js';
 import type { Pair } from '../x509/types.js';
-import { fsync, HeldDirectory, lstatIfExists, unlessAbsent } from './directory.js';
+import { HeldDirectory, lstatIfExists, unlessAbsent } from './directory.js';
 import {
   nextGenerationName,
   removeGeneration,

@@ -22,8 +22,9 @@ import { ensurePair, hasWork, lacksPair } from './survey.js';
 export interface Workshop {
   services: Services;
   context: Context;
-  /** `maxConcurrentRenewals`. */
-  orders: Limiter;
+  /** For jobs that order: more than may order at once, so the next has its lock and key ready. */
+  renewals: Limiter;
+  placeholders: Limiter;
   /** For work that places no order, so that slow orders do not hold it up. */
   chores: Limiter;
   sharedStatus(cert: CertSettings): Promise<SharedStatus>;
@@ -51,7 +52,7 @@ export async function survey(shop: Workshop, certs: CertSettings[]): Promise<Ent
     const entry = { cert, state, progress };
     entries.push(entry);
     if (progress.problem || !(await lacksPair(state, context))) continue;
-    const written = shop.chores(() => ensurePair(cert, services, context));
+    const written = shop.placeholders(() => ensurePair(cert, services, context));
     writing.push(written.then((next) => (entry.state = next), fail));
   }
   await Promise.all(writing);
@@ -105,7 +106,7 @@ async function runIfNeeded(shop: Workshop, entry: Entry, options: JobOptions): P
     // The CA's renewal information or its CRL may have called for an order.
     if (!entry.progress.deferred) return;
   }
-  await shop.orders(() => runLocked(shop, entry, { ...options, admitted: true }));
+  await shop.renewals(() => runLocked(shop, entry, { ...options, admitted: true }));
 }
 
 export async function runBatch(

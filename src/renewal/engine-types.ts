@@ -47,6 +47,8 @@ export interface JobResult {
   /** `deployed`: only pending copies, hooks or checks ran. `waiting`: held by back-off. */
   action: 'none' | 'issued' | 'deployed' | 'waiting';
   reason: string;
+  /** It replaced a certificate that the CA had revoked, or was about to. */
+  withdrawn?: boolean;
   error?: CertkeepError;
   status: CertStatus;
   /** When a job next has something to do, if nothing changes on disk. */

@@ -15,6 +15,7 @@ import type { SharedStatus, Sharing } from './sharing/sharing.js';
 import { statusOf } from './status.js';
 
 const CHORES_AT_ONCE = 8;
+const PLACEHOLDERS_AT_ONCE = 30;
 
 async function placeholders(shop: Workshop, certs: CertSettings[]) {
   const failures = new Map<string, CertkeepError>();
@@ -34,7 +35,8 @@ export function openEngine(config: Config, context: Context): Engine {
   const shop: Workshop = {
     services,
     context,
-    orders: createLimiter(config.maxConcurrentRenewals),
+    renewals: createLimiter(2 * config.maxConcurrentRenewals),
+    placeholders: createLimiter(PLACEHOLDERS_AT_ONCE),
     chores: createLimiter(CHORES_AT_ONCE),
     sharedStatus,
   };

@@ -44,9 +44,9 @@ export async function attemptDigestOf(cert: CertSettings, context: Context): Pro
 
 async function withCsr(snapshot: Snapshot, file: string): Promise<Snapshot> {
   try {
-    const csrPem = String(await readFileLimited(file, 2 ** 20, 'the CSR'));
+    const text = String(await readFileLimited(file, 2 ** 20, 'the CSR'));
     const { readCsr } = await import('../x509/csr.js');
-    const { domains, keyId } = await readCsr(csrPem);
+    const { pem: csrPem, domains, keyId } = await readCsr(text);
     return { ...snapshot, cert: { ...snapshot.cert, domains }, csrPem, csrKeyId: keyId };
   } catch (error) {
     const csrError =

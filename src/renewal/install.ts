@@ -1,17 +1,15 @@
-import { randomUUID, X509Certificate } from 'node:crypto';
+import { randomUUID } from 'node:crypto';
 import { copiesInOrder, writeCopies } from '../deploy/copies.js';
 import { installPair, liveIsInOrder, repairLive } from '../deploy/live.js';
-import { readFacts } from '../x509/pair.js';
+import { crlUrls, readFields } from '../x509/fields.js';
+import { readFacts, readLeaf } from '../x509/pair.js';
 import type { Pair } from '../x509/types.js';
 import type { Job } from './job.js';
 import type { Pending } from './records.js';
 import { adopted } from './transitions.js';
 
-/** The DER of the CRL distribution points extension's identifier, 2.5.29.31. */
-const CRL_EXTENSION = Buffer.from('0603551d1f', 'hex');
-
 export function namesCrl(fullchainPem: string): boolean {
-  return new X509Certificate(fullchainPem).raw.includes(CRL_EXTENSION);
+  return crlUrls(readFields(readLeaf(fullchainPem).raw)).length > 0;
 }
 
 export function newPending(newPair: boolean): Pending {

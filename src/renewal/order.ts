@@ -1,7 +1,8 @@
 import type { OrderProgress } from '../acme/issuer.js';
-import type { Solver } from '../challenges/solver.js';
+import type { Challenge, Solver } from '../challenges/solver.js';
 import { CertkeepError, messageOf, toCertkeepError } from '../system/errors.js';
 import { formatTime } from '../system/time.js';
+import { buildCsr } from '../x509/builder.js';
 import { generateKey, keyIdOf } from '../x509/keys.js';
 import { checkPair } from '../x509/pair.js';
 import type { CertFacts, Pair } from '../x509/types.js';
@@ -28,12 +29,19 @@ async function solverOf(job: Job): Promise<Solver> {
   return (await job.services.sharing()).wrapSolver(job.cert, solver, job.context);
 }
 
+async function removeAnswers(job: Job, challenges: Challenge[]): Promise<void> {
+  const solver = await solverOf(job);
+  const reachable = challenges.filter(({ domain, type }) => solver.typeFor(domain) === type);
+  await solver.cleanUp(reachable);
+  if (reachable.length < challenges.length) throw new Error('the kind of challenge has changed');
+}
+
 /** Removes the answers that a run left up when it was killed. */
 export async function cleanUpLeftovers(job: Job): Promise<void> {
   const { order } = job.state.record;
   if (!order?.challenges.length) return;
   try {
-    await (await solverOf(job)).cleanUp(order.challenges);
+    await removeAnswers(job, order.challenges);
     job.context.log.info('removed the challenge answers that an earlier run left');
   } catch (error) {
     job.context.signal.throwIfAborted();
@@ -142,15 +150,11 @@ export async function order(job: Job, need: Need): Promise<void> {
     // A disk that can record neither the order nor its back-off must cost the CA nothing.
     job.keepRecord(state.record),
   ]);
-  context.log.info(`ordering, because ${need.reason}`);
   const replaces = need.cause !== 'settings' && issuedOf(state)?.server === cert.ca.server;
   const request = {
     domains: cert.domains,
-    csrPem: async () => {
-      if (state.csrPem !== undefined) return state.csrPem;
-      const { createCsr } = await import('../x509/csr.js');
-      return createCsr({ keyPem, domains: cert.domains, mustStaple: cert.ocspMustStaple });
-    },
+    csrPem:
+      state.csrPem ?? buildCsr({ keyPem, domains: cert.domains, mustStaple: cert.ocspMustStaple }),
     profile: cert.profile,
     preferredChain: cert.preferredChain,
     replacesPem: replaces ? state.pair?.fullchainPem : undefined,
@@ -162,8 +166,12 @@ export async function order(job: Job, need: Need): Promise<void> {
         order: { digest: orderDigest(cert), keyPem, ...progress },
       }),
   };
-  const { pair, facts } = await issuer
-    .order(request, context)
+  const { pair, facts } = await job.services
+    .orders(() => {
+      context.signal.throwIfAborted();
+      context.log.info(`ordering, because ${need.reason}`);
+      return issuer.order(request, context);
+    })
     .then((fullchainPem) => ({ keyPem, fullchainPem }))
     .then((pair) => ({ pair, facts: checkIssued(job, pair) }))
     .catch((error: unknown) => recordFailure(job, error));

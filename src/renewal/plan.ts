@@ -1,4 +1,5 @@
 import type { CertSettings } from '../config/settings.js';
+import { sameNames } from '../x509/names.js';
 import type { CertFacts } from '../x509/types.js';
 import { namesDigest } from './digests.js';
 import { earliestOnRequest, renewalTime, urgentAt } from './due.js';
@@ -24,6 +25,8 @@ export interface Need {
   reason: string;
   /** Even with `reuseKey`. */
   newKey: boolean;
+  /** The CA has revoked the certificate, or announces that by its renewal window. */
+  withdrawn?: boolean;
 }
 
 export interface Plan {
@@ -50,13 +53,8 @@ export function issuedOf({ facts, record }: Pick<State, 'facts' | 'record'>): Is
   return record.issued?.fingerprint === facts?.fingerprint ? record.issued : undefined;
 }
 
-function sameNames(cert: CertSettings, facts: CertFacts): boolean {
-  const names = new Set(facts.domains);
-  return names.size === cert.domains.length && cert.domains.every((name) => names.has(name));
-}
-
 function changedSetting(cert: CertSettings, state: State, facts: CertFacts): string | undefined {
-  if (!sameNames(cert, facts)) return 'the names changed';
+  if (!sameNames(cert.domains, facts.domains)) return 'the names changed';
   if (cert.csr && state.csrKeyId !== facts.keyId) return 'the CSR changed';
   if (!cert.csr && cert.keyType !== facts.keyType) return 'the key type changed';
   const issued = issuedOf(state);
@@ -72,14 +70,15 @@ function needOf(
 ): Need | undefined {
   const issued = issuedOf(state);
   if (issued?.revokedAt !== undefined && renewAt <= now) {
-    return { cause: 'revoked', reason: 'it was revoked', newKey: true };
+    return { cause: 'revoked', reason: 'it was revoked', newKey: true, withdrawn: true };
   }
   const newKey = issued?.revokedAt !== undefined || issued?.window?.urgent === true;
   const changed = state.outvoted ? undefined : changedSetting(cert, state, facts);
   if (changed) return { cause: 'settings', reason: changed, newKey };
   if (facts.notAfter <= now) return { cause: 'due', reason: 'it has expired', newKey };
   if (renewAt > now) return undefined;
-  return { cause: 'due', reason: newKey ? 'the CA asks for a replacement' : 'it is due', newKey };
+  if (!newKey) return { cause: 'due', reason: 'it is due', newKey };
+  return { cause: 'due', reason: 'the CA asks for a replacement', newKey, withdrawn: true };
 }
 
 function askedNeed(state: State, options: JobOptions, need: Need | undefined): Need | undefined {
@@ -150,7 +149,8 @@ export function plan(
   const orderAt = need ? held : (renewAt ?? Infinity);
   return {
     state: stateOf(state, need, now),
-    placeholder: !facts || (!real && (!sameNames(cert, facts) || facts.notAfter <= now)),
+    placeholder:
+      !facts || (!real && (!sameNames(cert.domains, facts.domains) || facts.notAfter <= now)),
     adopt: real !== undefined && !issued,
     need,
     order: need !== undefined && held <= now,

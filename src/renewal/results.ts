@@ -44,7 +44,8 @@ export function resultOf(
   return {
     name: state.cert.name,
     action,
-    reason: progress.issued ?? asked.need?.reason ?? 'nothing is due',
+    reason: (progress.issued ?? asked.need)?.reason ?? 'nothing is due',
+    ...(progress.issued?.withdrawn && { withdrawn: true }),
     ...(error && { error }),
     status: statusOf(state, now, shared),
     nextRunAt,

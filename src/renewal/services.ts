@@ -5,12 +5,15 @@ import type { Config } from '../config/settings.js';
 import { openFileStore } from '../store/files.js';
 import type { Store } from '../store/store.js';
 import type { Context } from '../system/context.js';
+import { createLimiter, type Limiter } from '../system/retry.js';
 import { alone, type Sharing } from './sharing/sharing.js';
 
 /** What jobs share. Each part is loaded and opened when a job first needs it. */
 export interface Services {
   /** This host's own records and locks. */
   host: Store;
+  /** `maxConcurrentRenewals`: a place is held from an order's first request to its last. */
+  orders: Limiter;
   sharing(): Promise<Sharing>;
   issuers(): Promise<ReturnType<typeof openIssuers>>;
   solvers(): Promise<Solvers>;
@@ -41,6 +44,7 @@ export function openServices(config: Config, context: Context): Services {
   });
   return {
     host,
+    orders: createLimiter(config.maxConcurrentRenewals),
     sharing,
     issuers: lazily(async () => {
       const { stateDir, acceptTerms } = config;

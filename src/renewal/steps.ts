@@ -6,11 +6,11 @@ import type { JobOptions } from './engine-types.js';
 import { attemptDigestOf } from './inspect.js';
 import { adopt, copyPlaceholder, installStaged, repair } from './install.js';
 import { holdingOf, type Job } from './job.js';
-import { plan, type Plan } from './plan.js';
+import { plan, type Need, type Plan } from './plan.js';
 import { watchCertificate } from './watch.js';
 
 export interface Turn extends JobOptions {
-  /** The job holds one of the `maxConcurrentRenewals` places. */
+  /** The job holds one of the places for renewals, and so may order. */
   admitted: boolean;
 }
 
@@ -18,7 +18,7 @@ export interface Progress {
   /** It turned out to need an order, and must queue for a place. */
   deferred?: boolean;
   /** Why a new certificate was ordered, if one was. */
-  issued?: string;
+  issued?: Need;
   /** The copies and `postRun` are done. */
   prepared?: boolean;
   /** A failure that is in the records already. */
@@ -51,7 +51,7 @@ async function renew(job: Job, options: Turn, progress: Progress): Promise<void>
     return;
   }
   await installStaged(job);
-  progress.issued = need.reason;
+  progress.issued = need;
   const { notAfter = 0 } = job.state.facts ?? {};
   const verb = facts?.selfSigned === false ? 'renewed' : 'issued';
   // `issue` prints this as its result.

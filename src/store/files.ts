@@ -1,6 +1,6 @@
 import { createHash } from 'node:crypto';
-import { existsSync, readFileSync } from 'node:fs';
-import { chmod, mkdir, readdir, rm } from 'node:fs/promises';
+import { chmodSync, existsSync, mkdirSync, readFileSync } from 'node:fs';
+import { readdir, rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { CertkeepError, printable, UsageError } from '../system/errors.js';
 import { ifExists, syncDirectory, writeFileAtomic } from '../system/files.js';
@@ -35,8 +35,8 @@ export function checkStateVersion(stateDir: string): void {
 async function makeDirectory(path: string, mode: number): Promise<void> {
   if (existsSync(path)) return;
   await makeDirectory(dirname(path), 0o755);
-  await mkdir(path, { mode, recursive: true });
-  await chmod(path, mode);
+  mkdirSync(path, { mode, recursive: true });
+  chmodSync(path, mode);
   await syncDirectory(dirname(path));
 }
 
@@ -45,6 +45,7 @@ export function openFileStore(stateDir: string): Store {
   const root = join(stateDir, '.certkeep');
   const pathOf = (collection: string, id: string): string =>
     join(root, collection, `${fileNameOf(id)}.json`);
+  const creations = new Map<string, Promise<void>>();
   let versionChecked = false;
 
   function checkVersion(): void {
@@ -52,7 +53,7 @@ export function openFileStore(stateDir: string): Store {
     versionChecked = true;
   }
 
-  async function prepare(folder: string): Promise<void> {
+  async function create(folder: string): Promise<void> {
     checkVersion();
     const version = join(root, 'version');
     if (!existsSync(version)) {
@@ -60,6 +61,14 @@ export function openFileStore(stateDir: string): Store {
       await writeFileAtomic(version, `${String(FORMAT_VERSION)}\n`, { mode: 0o600 });
     }
     await makeDirectory(join(root, folder), 0o700);
+  }
+
+  /** Callers that come together wait for one creation, and so none goes on before it is durable. */
+  function prepare(folder: string): Promise<void> {
+    const creation =
+      creations.get(folder) ?? create(folder).finally(() => creations.delete(folder));
+    creations.set(folder, creation);
+    return creation;
   }
 
   function read(path: string): unknown {

@@ -1,6 +1,8 @@
 import { randomBytes } from 'node:crypto';
-import { open, rename, rm } from 'node:fs/promises';
+import * as fs from 'node:fs';
+import { open, rm } from 'node:fs/promises';
 import { basename, dirname, join } from 'node:path';
+import { promisify } from 'node:util';
 import { CertkeepError, errnoOf } from './errors.js';
 
 export interface FileAttributes {
@@ -23,13 +25,19 @@ export async function ifExists<T>(work: Promise<T>): Promise<T | undefined> {
   }
 }
 
-export async function syncDirectory(path: string): Promise<void> {
-  const directory = await open(path, 'r');
+// Only fsync waits for the disk. The other calls are quicker made at once than handed to a thread.
+export const fsync = promisify(fs.fsync);
+
+async function withFile(fd: number, work: (fd: number) => Promise<void>): Promise<void> {
   try {
-    await directory.sync();
+    await work(fd);
   } finally {
-    await directory.close();
+    fs.closeSync(fd);
   }
+}
+
+export async function syncDirectory(path: string): Promise<void> {
+  await withFile(fs.openSync(path, 'r'), fsync);
 }
 
 /** Creates and fsyncs a file. It fails on anything at `path`, so it never follows a link there. */
@@ -38,15 +46,12 @@ export async function writeNewFile(
   data: string | Uint8Array,
   { mode, uid, gid }: FileAttributes,
 ): Promise<void> {
-  const file = await open(path, 'wx', 0o600);
-  try {
-    if (uid !== undefined || gid !== undefined) await file.chown(uid ?? -1, gid ?? -1);
-    await file.chmod(mode);
-    await file.writeFile(data);
-    await file.sync();
-  } finally {
-    await file.close();
-  }
+  await withFile(fs.openSync(path, 'wx', 0o600), (fd) => {
+    if (uid !== undefined || gid !== undefined) fs.fchownSync(fd, uid ?? -1, gid ?? -1);
+    fs.fchmodSync(fd, mode);
+    fs.writeFileSync(fd, data);
+    return fsync(fd);
+  });
 }
 
 /** Readers see the old file or the new one, whole and with its mode, whatever the umask. */
@@ -59,7 +64,7 @@ export async function writeFileAtomic(
   const temporary = join(dirname(path), `.${stem}.${randomBytes(6).toString('hex')}.tmp`);
   try {
     await writeNewFile(temporary, data, attributes);
-    await rename(temporary, path);
+    fs.renameSync(temporary, path);
   } catch (error) {
     await rm(temporary, { force: true }).catch(() => undefined);
     throw error;

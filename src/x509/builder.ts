@@ -1,43 +1,44 @@
-import { createPublicKey, randomBytes, webcrypto } from 'node:crypto';
-import * as x509 from '@peculiar/x509';
-import { CertkeepError, messageOf, printable } from '../system/errors.js';
-import { curveBitsOf, readPrivateKey, sha256Hex } from './keys.js';
-import { identifierType, normalizeName } from './names.js';
+import { randomBytes, sign, type KeyObject } from 'node:crypto';
+import { CertkeepError } from '../system/errors.js';
+import { TAG } from './der.js';
+import { bitString, element, oid, sequence, set, smallInteger, time, toPem } from './der-write.js';
+import { extensionsFor, keyIdentifiers, requestedExtensions, type Use } from './extensions.js';
+import { readFields } from './fields.js';
+import { OID } from './identifiers.js';
+import { curveBitsOf, publicKeyInfoOf, readPrivateKey } from './keys.js';
+import { identifierType } from './names.js';
+import { readLeaf } from './pair.js';
 
-// Everything that needs @peculiar/x509. It is slow to load: reach this file by `await import()`.
+// Written here because loading @peculiar/x509 takes as long as three requests to a CA, and every
+// order needs a CSR. The tests read the results with that library and with OpenSSL.
 
-const crypto = webcrypto as Crypto;
 const MAX_COMMON_NAME = 64;
-/** RFC 7633: the TLS feature `status_request`. */
-const MUST_STAPLE = { oid: '1.3.6.1.5.5.7.1.24', value: Uint8Array.of(0x30, 3, 2, 1, 5) };
+const X509_V3 = element(TAG.context0, smallInteger(2));
 
-async function signerFor(keyPem: string) {
-  const key = readPrivateKey(keyPem);
-  const bits = curveBitsOf(key);
-  const algorithm = bits
-    ? {
-        name: 'ECDSA',
-        namedCurve: `P-${String(bits)}`,
-        hash: `SHA-${String(Math.min(bits, 512))}`,
-      }
-    : { name: 'RSASSA-PKCS1-v1_5', hash: 'SHA-256' };
-  // A JWK bypasses OpenSSL's slow DER decoders.
-  const privateJwk = key.export({ format: 'jwk' });
-  const publicJwk = createPublicKey(key).export({ format: 'jwk' });
-  const keys = {
-    privateKey: await crypto.subtle.importKey('jwk', privateJwk, algorithm, false, ['sign']),
-    publicKey: await crypto.subtle.importKey('jwk', publicJwk, algorithm, true, ['verify']),
-  };
-  return { algorithm, keys };
+/** RFC 5758 section 3.2 and RFC 4055 section 5. */
+function algorithmFor(key: KeyObject): { hash: string; identifier: Buffer } {
+  const ecdsa = (hash: string, id: string) => ({ hash, identifier: sequence(oid(id)) });
+  const curveBits = curveBitsOf(key);
+  if (curveBits === 256) return ecdsa('sha256', OID.ecdsaWithSha256);
+  if (curveBits === 384) return ecdsa('sha384', OID.ecdsaWithSha384);
+  if (curveBits === 521) return ecdsa('sha512', OID.ecdsaWithSha512);
+  if (key.asymmetricKeyType === 'rsa') {
+    return { hash: 'sha256', identifier: sequence(oid(OID.rsaWithSha256), element(TAG.null)) };
+  }
+  throw new CertkeepError('key-invalid', 'the private key is of a kind that cannot sign here', {
+    hint: 'It must be an RSA key, or an EC key on P-256, P-384 or P-521.',
+  });
 }
 
-function namesExtension(domains: string[]): x509.Extension {
-  const names = domains.map((value) => ({ type: identifierType(value), value }));
-  return new x509.SubjectAlternativeNameExtension(names);
+function signed(content: Buffer, key: KeyObject): Buffer {
+  const { hash, identifier } = algorithmFor(key);
+  return sequence(content, identifier, bitString(sign(hash, content, key)));
 }
 
-function stapleExtensions(mustStaple: boolean | undefined): x509.Extension[] {
-  return mustStaple ? [new x509.Extension(MUST_STAPLE.oid, false, MUST_STAPLE.value)] : [];
+function nameOf(commonName: string | undefined): Buffer {
+  if (commonName === undefined) return sequence();
+  const value = element(TAG.utf8String, Buffer.from(commonName));
+  return sequence(set(sequence(oid(OID.commonName), value)));
 }
 
 /** CAs refuse a common name that is an address or longer than X.520 allows. */
@@ -51,110 +52,51 @@ export interface CsrOptions {
   mustStaple?: boolean | undefined;
 }
 
-export async function buildCsr({ keyPem, domains, mustStaple }: CsrOptions): Promise<string> {
-  const { algorithm, keys } = await signerFor(keyPem);
-  const commonName = commonNameFor(domains);
-  const csr = await x509.Pkcs10CertificateRequestGenerator.create(
-    {
-      name: commonName === undefined ? [] : [{ CN: [commonName] }],
-      keys,
-      signingAlgorithm: algorithm,
-      extensions: [namesExtension(domains), ...stapleExtensions(mustStaple)],
-    },
-    crypto,
+/** RFC 2986 section 4. */
+export function buildCsr({ keyPem, domains, mustStaple }: CsrOptions): string {
+  const key = readPrivateKey(keyPem);
+  const extensions = sequence(...requestedExtensions(domains, mustStaple));
+  const request = sequence(
+    smallInteger(0),
+    nameOf(commonNameFor(domains)),
+    publicKeyInfoOf(key),
+    element(TAG.context0, sequence(oid(OID.extensionRequest), set(extensions))),
   );
-  return `${csr.toString('pem')}\n`;
-}
-
-export interface CsrFacts {
-  domains: string[];
-  keyId: string;
-  publicKeyInfo: Buffer;
-  mustStaple: boolean;
-}
-
-export async function parseCsr(pem: string): Promise<CsrFacts> {
-  try {
-    const body = /-----BEGIN (?:NEW )?CERTIFICATE REQUEST-----([^-]+)-----END/.exec(pem)?.[1];
-    if (body === undefined) throw new Error('it has no CERTIFICATE REQUEST block');
-    const csr = new x509.Pkcs10CertificateRequest(new Uint8Array(Buffer.from(body, 'base64')));
-    if (!(await csr.verify(crypto))) throw new Error('its signature is wrong');
-    const alternatives = csr.extensions
-      .filter((extension) => extension instanceof x509.SubjectAlternativeNameExtension)
-      .flatMap((extension) => extension.names.items)
-      .filter(({ type }) => type === 'dns' || type === 'ip')
-      .map(({ value }) => value);
-    // A CA adds the common name to the alternative names.
-    const names = [...csr.subjectName.getField('CN'), ...alternatives].map(normalizeName);
-    if (names.length === 0) throw new Error('it holds no name');
-    const publicKeyInfo = Buffer.from(csr.publicKey.rawData);
-    return {
-      domains: [...new Set(names)],
-      keyId: sha256Hex(publicKeyInfo),
-      publicKeyInfo,
-      mustStaple: csr.getExtension(MUST_STAPLE.oid) !== null,
-    };
-  } catch (cause) {
-    const message = `the CSR cannot be used: ${printable(messageOf(cause), 200)}`;
-    throw new CertkeepError('csr-invalid', message, {
-      hint: 'Check it with `openssl req -verify -text -noout -in FILE`.',
-      cause,
-    });
-  }
+  return toPem('CERTIFICATE REQUEST', signed(request, key));
 }
 
 export interface CertificateOptions {
   commonName: string;
-  /** A server's names, or how many CAs may stand below this CA. */
-  use: { domains: string[]; mustStaple?: boolean } | { pathLength: number };
-  publicKeyInfo: Buffer;
+  use: Use;
+  /** The signer's own by default. */
+  publicKeyInfo?: Buffer;
   notBefore: number;
   notAfter: number;
   /** Without `certificatePem`, the result is self-signed. */
   signer: { keyPem: string; certificatePem?: string };
 }
 
-function extensionsFor(use: CertificateOptions['use']): x509.Extension[] {
-  const { digitalSignature, keyCertSign, cRLSign } = x509.KeyUsageFlags;
-  if ('pathLength' in use) {
-    return [
-      new x509.BasicConstraintsExtension(true, use.pathLength, true),
-      new x509.KeyUsagesExtension(keyCertSign | cRLSign, true),
-    ];
-  }
-  const { serverAuth, clientAuth } = x509.ExtendedKeyUsage;
-  return [
-    new x509.BasicConstraintsExtension(false, undefined, true),
-    new x509.KeyUsagesExtension(digitalSignature, true),
-    new x509.ExtendedKeyUsageExtension([serverAuth, clientAuth]),
-    namesExtension(use.domains),
-    ...stapleExtensions(use.mustStaple),
+/** RFC 5280 section 4.1. */
+export function buildCertificate(options: CertificateOptions): string {
+  const { keyPem, certificatePem } = options.signer;
+  const key = readPrivateKey(keyPem);
+  const signerKeyInfo = publicKeyInfoOf(key);
+  const { publicKeyInfo = signerKeyInfo } = options;
+  const subject = nameOf(options.commonName);
+  const extensions = [
+    ...extensionsFor(options.use),
+    ...keyIdentifiers(publicKeyInfo, signerKeyInfo),
   ];
-}
-
-export async function buildCertificate(options: CertificateOptions): Promise<string> {
-  const { algorithm, keys } = await signerFor(options.signer.keyPem);
-  const publicKey = new x509.PublicKey(new Uint8Array(options.publicKeyInfo));
-  const subject = new x509.Name([{ CN: [options.commonName] }]);
-  const { certificatePem } = options.signer;
-  const certificate = await x509.X509CertificateGenerator.create(
-    {
-      // The first byte keeps the number positive and its length fixed.
-      serialNumber: `4c${randomBytes(15).toString('hex')}`,
-      subject,
-      issuer: certificatePem ? new x509.X509Certificate(certificatePem).subjectName : subject,
-      notBefore: new Date(options.notBefore),
-      notAfter: new Date(options.notAfter),
-      publicKey,
-      signingKey: keys.privateKey,
-      signingAlgorithm: algorithm,
-      extensions: [
-        ...extensionsFor(options.use),
-        await x509.SubjectKeyIdentifierExtension.create(publicKey, false, crypto),
-        await x509.AuthorityKeyIdentifierExtension.create(keys.publicKey, false, crypto),
-      ],
-    },
-    crypto,
+  const certificate = sequence(
+    X509_V3,
+    // The first byte keeps the serial number positive and its length fixed.
+    element(TAG.integer, Uint8Array.of(0x4c), randomBytes(15)),
+    algorithmFor(key).identifier,
+    certificatePem ? readFields(readLeaf(certificatePem).raw).subject : subject,
+    sequence(time(options.notBefore), time(options.notAfter)),
+    subject,
+    publicKeyInfo,
+    element(TAG.context3, sequence(...extensions)),
   );
-  return `${certificate.toString('pem')}\n`;
+  return toPem('CERTIFICATE', signed(certificate, key));
 }

@@ -1,14 +1,7 @@
 import { childrenOf, expectTag, readElement, readExtensions, readTime, TAG } from './der.js';
 import type { Element, Extension } from './der.js';
+import { GENERAL_NAME, KEY_IDENTIFIER, OID } from './identifiers.js';
 import { normalizeForeignName } from './names.js';
-
-const OID = {
-  subjectAltName: '551d11',
-  crlDistributionPoints: '551d1f',
-  authorityKeyId: '551d23',
-};
-const GENERAL_NAME = { dns: 0x82, uri: 0x86, ip: 0x87 };
-const KEY_IDENTIFIER = 0x80;
 
 /** The raw parts of a certificate (RFC 5280 section 4.1). */
 export interface Fields {

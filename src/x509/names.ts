@@ -1,4 +1,4 @@
-import { isIP, isIPv6 } from 'node:net';
+import { isIPv4, isIPv6 } from 'node:net';
 import { domainToASCII } from 'node:url';
 import { CertkeepError, printable } from '../system/errors.js';
 
@@ -13,9 +13,9 @@ function invalid(text: string, reason: string): CertkeepError {
 /** The one spelling of a name: lower-case ASCII with no final dot, or RFC 5952 for IPv6. */
 export function normalizeName(text: string): string {
   const name = text.trim();
-  if (isIP(name) === 4) return name;
+  if (isIPv4(name)) return name;
   const address = name.replace(/^\[(.*)\]$/, '$1');
-  if (isIPv6(address)) {
+  if (address.includes(':') && isIPv6(address)) {
     if (address.includes('%')) throw invalid(text, 'has a zone, which a certificate cannot hold');
     return new URL(`http://[${address}]`).hostname.slice(1, -1);
   }
@@ -50,5 +50,6 @@ export function sameNames(left: string[], right: string[]): boolean {
 
 /** As ACME (RFC 8738) and subject alternative names tell them apart. */
 export function identifierType(name: string): 'dns' | 'ip' {
-  return isIP(name) === 0 ? 'dns' : 'ip';
+  // The first use of Node's IPv6 pattern takes several milliseconds.
+  return isIPv4(name) || (name.includes(':') && isIPv6(name)) ? 'ip' : 'dns';
 }

@@ -3,7 +3,7 @@ import { readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { DAY } from '../../src/system/time.js';
-import { createCsr } from '../../src/x509/csr.js';
+import { buildCsr } from '../../src/x509/builder.js';
 import { generateKey } from '../../src/x509/keys.js';
 import { checkPair, splitChain } from '../../src/x509/pair.js';
 import { KEY_TYPES } from '../../src/x509/types.js';
@@ -53,7 +53,7 @@ describe.each([
 
   test('refuses a CSR for other names', async () => {
     const keyPem = await generateKey('ec256');
-    const csrPem = () => createCsr({ keyPem, domains: ['other.example.test'] });
+    const csrPem = buildCsr({ keyPem, domains: ['other.example.test'] });
     expect((await failureOf(open().order({ csrPem }))).code).toMatch(/^(ca|csr)-refused$/);
   });
 
@@ -112,7 +112,7 @@ describe('the local CA', () => {
   test('signs nothing that would outlive it', async () => {
     const host = local();
     const { keyPem } = await host.order();
-    const request = { domains: ['a.lan'], csrPem: () => createCsr({ keyPem, domains: ['a.lan'] }) };
+    const request = { domains: ['a.lan'], csrPem: buildCsr({ keyPem, domains: ['a.lan'] }) };
     const later = testContext({ now: () => Date.now() + 7290 * DAY });
     const error = await failureOf((await host.issuer()).order(request, later));
     expect(error.message).toMatch('end of its life');

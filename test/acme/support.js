@@ -5,7 +5,7 @@ import { startBind, startPebble, startRelay } from '../../pebble/servers.js';
 import { readAccount } from '../../src/acme/account-store.js';
 import { openIssuers } from '../../src/acme/issuers.js';
 import { openFileStore } from '../../src/store/files.js';
-import { createCsr } from '../../src/x509/csr.js';
+import { buildCsr } from '../../src/x509/builder.js';
 import { generateKey } from '../../src/x509/keys.js';
 import { tempDir } from '../support/cli.js';
 
@@ -71,7 +71,7 @@ export function useLab(pebbleOptions = {}) {
     async function order({ keyType = 'ec256', keyPem, signal, ...request } = {}) {
       keyPem ??= await generateKey(keyType);
       const domains = request.domains ?? [`host${++counter}.example.test`];
-      const csrPem = () => createCsr({ keyPem, domains });
+      const csrPem = buildCsr({ keyPem, domains });
       const saveProgress = async (step) => void progress.push(step);
       const fullchainPem = await (
         await issuers.issuerFor(ca)

@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { findProgram } from '../../pebble/servers.js';
 import { loadConfig } from '../../src/config/load.js';
-import { createCsr } from '../../src/x509/csr.js';
+import { buildCsr } from '../../src/x509/builder.js';
 import { generateKey } from '../../src/x509/keys.js';
 import { certkeep, CLI, eventually, ROOT, tempDir, writeConfig } from '../support/cli.js';
 import { newAgeKey, recordingContext, sopsEncrypt, writeFiles } from './support.js';
@@ -47,7 +47,7 @@ describe('check', () => {
 
   test('exits 1 and names each certificate for which the host lacks something', async () => {
     const [keyPem, key] = [await generateKey('ec256'), await generateKey('ec256')];
-    const csr = await createCsr({ keyPem, domains: ['csr.test'], mustStaple: false });
+    const csr = buildCsr({ keyPem, domains: ['csr.test'], mustStaple: false });
     const certs = {
       'fine.test': null,
       'group.test': { group: 'nosuchgroup' },

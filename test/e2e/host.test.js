@@ -45,7 +45,7 @@ test('a group that this user may not give is refused before any order', async ({
     }
     cpSync(process.execPath, join(copy, 'node'));
     chownSync(site.directory, NOBODY, NOBODY);
-    options = { uid: NOBODY, gid: NOBODY, command: [`${copy}/node`, `${copy}/dist/certkeep.js`] };
+    options = { uid: NOBODY, gid: NOBODY, command: [`${copy}/node`, `${copy}/dist/certkeep.cjs`] };
   }
   const { status, stderr } = await certkeep(['issue'], { cwd: site.directory, ...options });
   expect(stderr).toMatch(/www\.example\.test: .*daemon/);

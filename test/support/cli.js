@@ -7,7 +7,7 @@ import { fileURLToPath } from 'node:url';
 import { stringify } from 'yaml';
 
 export const ROOT = fileURLToPath(new URL('../..', import.meta.url));
-export const CLI = join(ROOT, 'dist/certkeep.js');
+export const CLI = join(ROOT, 'dist/certkeep.cjs');
 
 /**
  * Starts the built CLI. The child also has `output` (`{stdout, stderr}` so far) and `done`, which

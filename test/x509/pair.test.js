@@ -4,7 +4,8 @@ import { join } from 'node:path';
 import { createSecureContext } from 'node:tls';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { createCsr, readCsr } from '../../src/x509/csr.js';
+import { buildCsr } from '../../src/x509/builder.js';
+import { readCsr } from '../../src/x509/csr.js';
 import { alternativeNames, crlUrls, readFields } from '../../src/x509/fields.js';
 import { generateKey, keyIdOf } from '../../src/x509/keys.js';
 import { checkPair, readFacts, splitChain } from '../../src/x509/pair.js';
@@ -58,7 +59,7 @@ test('a chain is split whatever its line ends, and keys in it are left out', asy
 
 test('a CSR reads the same here and in OpenSSL', async () => {
   const keyPem = await generateKey('ec384');
-  const csr = await createCsr({ keyPem, domains, mustStaple: true });
+  const csr = buildCsr({ keyPem, domains, mustStaple: true });
   expect(await readCsr(csr)).toMatchObject({ domains, keyId: keyIdOf(keyPem), mustStaple: true });
   const text = openssl('req -verify -noout -text', csr);
   expect(text).toMatch(/DNS:\*\.example\.test, IP Address:192\.0\.2\.1[^]*status_request/);
@@ -72,7 +73,7 @@ test("a foreign CSR's common name counts as a name", async () => {
 });
 
 test('a CSR that was altered, or is none, is refused', async () => {
-  const csr = await createCsr({ keyPem: await generateKey('ec256'), domains: ['a.test'] });
+  const csr = buildCsr({ keyPem: await generateKey('ec256'), domains: ['a.test'] });
   const body = csr.split('-----')[2];
   const altered = csr.replace(body, btoa(atob(body).replaceAll('a.test', 'b.test')));
   await expect(readCsr(altered)).rejects.toEqual(withCode('csr-invalid'));

@@ -8,7 +8,7 @@ import type { CertSettings } from '../../config/settings.js';
 import { openFileStore } from '../../store/files.js';
 import type { Context } from '../../system/context.js';
 import { CertkeepError } from '../../system/errors.js';
-import { createCsr } from '../../x509/csr.js';
+import { buildCsr } from '../../x509/builder.js';
 import { generateKey } from '../../x509/keys.js';
 import { checkPair } from '../../x509/pair.js';
 
@@ -32,7 +32,7 @@ export async function openTrials(chosenServer: string | undefined): Promise<Tria
       const keyPem = await generateKey(keyType);
       const eab = server === ca.server ? ca.eab : undefined;
       const issuer = await issuers.issuerFor({ ...ca, server, eab });
-      const csrPem = () => createCsr({ keyPem, domains, mustStaple: ocspMustStaple });
+      const csrPem = buildCsr({ keyPem, domains, mustStaple: ocspMustStaple });
       const request = { domains, profile, solver, csrPem, saveProgress: () => Promise.resolve() };
       checkPair({ keyPem, fullchainPem: await issuer.order(request, context) }, domains);
       return `${server} issued a certificate, which was thrown away`;
