@@ -43,7 +43,8 @@ afterAll(async () => {
 async function doctor(certs, ...flags) {
   const cwd = tempDir();
   const ca = { server: relay.directoryUrl, serverCaFile: relay.caFile };
-  const defaults = { ...ca, webroot, dnsResolver: bind.address };
+  const dns = { dnsResolver: bind.address, dnsPropagationServers: bind.address };
+  const defaults = { ...ca, ...dns, webroot };
   writeConfig(cwd, { acceptTerms: true, defaults, certs });
   relay.requests.length = 0;
   const args = ['doctor', '--json', '--http-port', String(pebble.httpPort), ...flags];

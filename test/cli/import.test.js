@@ -124,7 +124,8 @@ describe('certbot', () => {
     );
     const { run, edit, cwd } = await importFrom('certbot', source);
     expect(fs.statSync(join(cwd, 'www.example.test.env')).mode & 0o777).toBe(0o400);
-    edit((text) => text.replace('defaults:', `defaults:\n  dnsResolver: ${bind.address}`));
+    const servers = `dnsResolver: ${bind.address}\n  dnsPropagationServers: ${bind.address}`;
+    edit((text) => text.replace('defaults:', `defaults:\n  ${servers}`));
     expect(await run('issue', '--force')).toMatchObject({ status: 0 });
   });
 

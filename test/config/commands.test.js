@@ -86,7 +86,8 @@ describe('init', () => {
 
   test('does not accept the terms by itself', async () => {
     const cwd = tempDir();
-    const { stderr } = await certkeep(['init', '*.a.test', '--dns-provider', 'exec'], { cwd });
+    const args = ['init', '*.a.test', '--dns-provider', 'exec', '--server', SERVER];
+    const { stderr } = await certkeep(args, { cwd });
     expect(stderr).toContain('acceptTerms');
     expect(await configIn(cwd)).toMatchObject({
       acceptTerms: false,
@@ -107,7 +108,7 @@ describe('init', () => {
     "asks on a terminal (util-linux's script)",
     async () => {
       const cwd = tempDir();
-      const command = `'${process.execPath}' '${CLI}' init`;
+      const command = `'${process.execPath}' '${CLI}' init --server ${SERVER}`;
       const child = spawn('script', ['-qec', command, '/dev/null'], { cwd });
       const exit = new Promise((resolve) => child.once('close', resolve));
       let screen = '';

@@ -136,8 +136,11 @@ describe('tampering', () => {
     const clean = await decrypt(text);
     const valuesOf = (content) => (format === 'dotenv' ? content.trim() : content);
     const char = fc.constantFrom(...'A0 =:,[]"\n\\');
+    // The recipient and the wrapped key differ on each run, so they are left to the next test.
+    const [from, to] = [text.indexOf(recipient) - 1, text.indexOf('-----END AGE')];
+    const position = fc.nat(text.length - 1).filter((at) => at < from || at >= to);
     await fc.assert(
-      fc.asyncProperty(fc.nat(text.length - 1), char, async (at, replacement) => {
+      fc.asyncProperty(position, char, async (at, replacement) => {
         const changed = text.slice(0, at) + replacement + text.slice(at + 1);
         const result = await decrypt(changed).catch((error) => error);
         if (result instanceof Error) expect(result.code).toMatch(/^sops-/);
@@ -145,6 +148,12 @@ describe('tampering', () => {
       }),
       { seed: 1, numRuns: 60 },
     );
+  });
+
+  test.each(FORMATS)('a changed wrapped key in %s is refused', async (format) => {
+    // Each age file starts with these characters, in base64.
+    const text = (await encrypt(VALUES, format)).replace('YWdlLWVu', 'YWdlLWVv');
+    expect((await failure(open(text))).code).toBe('sops-damaged');
   });
 });
 

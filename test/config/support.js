@@ -1,4 +1,4 @@
-import { createCipheriv, createHash, randomBytes } from 'node:crypto';
+import { createCipheriv, createHash } from 'node:crypto';
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import * as age from 'age-encryption';
@@ -48,8 +48,11 @@ export async function newAgeKey() {
   return { identity, recipient: await age.identityToRecipient(identity) };
 }
 
+/** Not random, so that a test which edits the ciphertext sees the same text on every run. */
+const bytesFrom = (seed) => createHash('sha256').update(seed).digest();
+
 function seal(plain, type, key, boundTo) {
-  const iv = randomBytes(32);
+  const iv = bytesFrom(boundTo + plain);
   const cipher = createCipheriv('aes-256-gcm', key, iv).setAAD(Buffer.from(boundTo));
   const sealed = Buffer.concat([cipher.update(plain), cipher.final()]);
   const [data, nonce, tag] = [sealed, iv, cipher.getAuthTag()].map((b) => b.toString('base64'));
@@ -64,7 +67,7 @@ function flatten(value, key) {
 
 /** A stand-in for `sops --encrypt`, which Debian does not package. `settings` go in the metadata. */
 export async function sopsEncrypt(tree, format, recipient, settings = {}) {
-  const key = randomBytes(32);
+  const key = bytesFrom('data key');
   const hash = createHash('sha512');
   if (settings.mac_only_encrypted) hash.update(createHash('sha256').update('sops').digest());
   const isSecret = (path) =>
