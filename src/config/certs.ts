@@ -2,6 +2,7 @@ import { join } from 'node:path';
 import { messageOf, printable } from '../system/errors.js';
 import { normalizeName } from '../x509/names.js';
 import { CHALLENGE_KEYS, checkOneChallenge, inherit, resolveChallenges } from './challenges.js';
+import { MAX_NAMES } from './limits.js';
 import type { Options } from './options.js';
 import type { Place } from './problems.js';
 import { DEFAULTS } from './schema.js';
@@ -9,7 +10,6 @@ import type { CertOptions } from './schema.js';
 import { resolveServer, SELF_SIGNED } from './servers.js';
 import type { CaSettings, CertSettings, CopySettings } from './settings.js';
 
-const MAX_NAMES = 1000;
 /** Leaves room within a file name's 255 bytes for the suffixes of state and temporary files. */
 const MAX_NAME_BYTES = 200;
 const DEFAULT_COPY_MODE = 0o400;

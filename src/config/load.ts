@@ -6,28 +6,22 @@ import { readFileLimited } from '../system/files.js';
 import { certNameFault, resolveCert } from './certs.js';
 import { checkOneChallenge } from './challenges.js';
 import { expandGlob, isGlob } from './glob.js';
+import { checkEntries, MAX_CONFIG_BYTES } from './limits.js';
 import { asMapping, knownEntries, readOptions } from './options.js';
 import type { Options } from './options.js';
-import { readPlainYaml } from './plain-yaml.js';
 import { ConfigError, describeProblem } from './problems.js';
 import type { Findings, Place } from './problems.js';
 import { certSchema, configSchema, DEFAULTS, defaultsSchema, globalSchema } from './schema.js';
 import type { CertOptions, GlobalOptions } from './schema.js';
 import type { CertSettings, Config, NotifyTarget } from './settings.js';
-import { sopsFormatOf } from './sops/format.js';
-import { decodeText, needsCredentialsDirectory, resolvePath } from './text.js';
-import { parseYaml, placeIn, readData } from './yaml.js';
-import type { RawMap, YamlFile } from './yaml.js';
+import { readSource, type Source } from './source.js';
+import { needsCredentialsDirectory, resolvePath } from './text.js';
 
 const SYSTEM_CONFIG = '/etc/certkeep/certs.yaml';
-const MAX_BYTES = 16 * 1024 * 1024;
-const MAX_CERTS = 100_000;
 const MAX_NOTES = 50;
-
-interface Source {
-  root: RawMap;
-  place: Place;
-}
+/** Below the state directory. */
+const OWN_FILE =
+  /^\/(\.certkeep|selfsigned-root\.pem$|[^/]+\/(\.current|\.gen-|(key|cert|chain|full|fullchain)\.pem$))/;
 
 interface Reading extends Findings {
   context: Context;
@@ -35,35 +29,28 @@ interface Reading extends Findings {
   bytes: number;
 }
 
+/** The absolute path of the config that `-c` or the environment names, if either does. */
+export function namedConfig(option: string | undefined): string | undefined {
+  // A script's `-c "$UNSET"` must not fall through to the host's real config.
+  if (option === '') throw new UsageError('bad-usage', '-c was given an empty path');
+  const named = option ?? process.env.CERTKEEP_CONFIG;
+  return named ? resolve(named) : undefined;
+}
+
 /** The config's absolute path. The file need not exist. */
 export function findConfig(option: string | undefined): string {
-  const named = option ?? process.env.CERTKEEP_CONFIG;
-  if (named) return resolve(named);
-  return existsSync('certs.yaml') ? resolve('certs.yaml') : SYSTEM_CONFIG;
+  return namedConfig(option) ?? (existsSync('certs.yaml') ? resolve('certs.yaml') : SYSTEM_CONFIG);
 }
 
 async function parseSource(file: string, bytes: Buffer, reading: Reading): Promise<Source> {
   reading.bytes += bytes.length;
-  if (reading.bytes > MAX_BYTES) {
+  if (reading.bytes > MAX_CONFIG_BYTES) {
     throw new UsageError('too-large', 'the config and the files it includes are over 16 MB');
   }
-  const text = decodeText(bytes, file);
-  const format = sopsFormatOf(text);
-  let yaml: YamlFile | undefined;
-  if (format) {
-    const { decryptConfig } = await import('./sops/decrypt.js');
-    yaml = await decryptConfig({ file, text, format }, reading.context);
-  }
-  const parse = (): YamlFile => (yaml ??= parseYaml(text, file));
-  const place = placeIn(file, parse, reading);
-  const plain = format ? undefined : readPlainYaml(text);
-  const root = plain ?? asMapping(readData(parse(), reading), 'the config', place);
-  // As in Compose files, `x-` keys hold anchors. `$schema` is for editors.
-  for (const key of root.keys()) if (key.startsWith('x-') || key === '$schema') root.delete(key);
-  return { root, place };
+  return readSource(file, bytes, reading, reading.context);
 }
 
-const readConfigFile = (file: string) => readFileLimited(file, MAX_BYTES, 'the config');
+const readConfigFile = (file: string) => readFileLimited(file, MAX_CONFIG_BYTES, 'the config');
 
 async function readIncludes(globals: Options<GlobalOptions>, main: string, reading: Reading) {
   const sources: Source[] = [];
@@ -79,7 +66,7 @@ async function readIncludes(globals: Options<GlobalOptions>, main: string, readi
       ? await expandGlob(directory, pattern).catch(report)
       : [resolvePath(directory, pattern)];
     for (const file of files ?? []) {
-      if (seen.has(file) || reading.bytes > MAX_BYTES) continue;
+      if (seen.has(file) || reading.bytes > MAX_CONFIG_BYTES) continue;
       seen.add(file);
       const source = await readConfigFile(file)
         .then((bytes) => parseSource(file, bytes, reading))
@@ -100,13 +87,7 @@ function claimCopies(cert: CertSettings, place: Place, writers: Map<string, stri
     const other = writers.get(path);
     const inState = path.startsWith(join(stateDir, '/')) ? path.slice(stateDir.length) : '';
     if (other) at.error(`copies: ${path} is already written by a copy of ${other}`);
-    if (
-      /^\/(\.certkeep|[^/]+\/(\.current|\.gen-|(key|cert|chain|full|fullchain)\.pem$))/.test(
-        inState,
-      )
-    ) {
-      at.error(`copies: ${path} is one of certkeep's own files`);
-    }
+    if (OWN_FILE.test(inState)) at.error(`copies: ${path} is one of certkeep's own files`);
     writers.set(path, cert.name);
   }
 }
@@ -115,14 +96,13 @@ function readCerts(sources: Source[], defaults: Options<CertOptions>, stateDir: 
   const certs: CertSettings[] = [];
   const defined = new Map<string, Place>();
   const writers = new Map<string, string>();
-  for (const source of sources) {
-    const parent = source.place.at('certs');
-    const entries = asMapping(source.root.get('certs'), 'certs', parent);
-    if (certs.length + entries.size > MAX_CERTS) {
-      throw new UsageError('too-large', 'the config has more than 100,000 certificates', {
-        hint: 'Split it between several configs, each with its own stateDir.',
-      });
-    }
+  const sections = sources.map(({ root, place }) => {
+    const parent = place.at('certs');
+    return { parent, entries: asMapping(root.get('certs'), 'certs', parent) };
+  });
+  const count = sections.reduce((sum, { entries }) => sum + entries.size, 0);
+  checkEntries(count, 'mapping');
+  for (const { parent, entries } of sections) {
     for (const [name, raw] of entries) {
       const place = parent.at(name);
       const fault = certNameFault(name);
@@ -203,6 +183,11 @@ export async function loadConfig(path: string, context: Context): Promise<Config
     if (errnoOf(error) === 'ENOENT') {
       throw new UsageError('config-missing', `there is no config at ${printable(file)}`, {
         hint: 'Name one with -c, or write one with "certkeep init".',
+      });
+    }
+    if (errnoOf(error) === 'EISDIR') {
+      throw new UsageError('config-missing', `${printable(file)} is a directory, not a config`, {
+        hint: `Name the file, such as ${printable(join(file, 'certs.yaml'))}.`,
       });
     }
     const { code, message, hint } = toCertkeepError(error);

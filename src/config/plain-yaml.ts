@@ -1,14 +1,27 @@
+import { checkEntries, MAX_CERTS } from './limits.js';
+import type { LineFinder } from './problems.js';
 import type { Raw, RawMap } from './yaml.js';
 
-/** A list's dash, a key with or without a value on its line, or a list's scalar. */
-type Token =
-  | { type: 'dash'; indent: number }
-  | { type: 'key'; indent: number; key: string; value: Raw | undefined }
-  | { type: 'scalar'; indent: number; value: Raw };
+/** A list's dash, a key with or without a value on its line, a list's scalar, or a refusal. */
+type Token = { indent: number; line: number } & (
+  | { type: 'dash' | 'unreadable' }
+  | { type: 'key'; key: string; value: Raw | undefined }
+  | { type: 'scalar'; value: Raw }
+);
+
+/** The line of each key and item, by the mapping or list that holds it. */
+type Lines = Map<Raw, Map<string | number, number>>;
+
+interface Cursor {
+  token: Token | undefined;
+  rest: Iterator<Token, undefined>;
+  lines?: Lines;
+}
 
 const LINE = /^( {0,24})(- {1,4})?(?:(\w[\w.@+-]{0,200}|"[\w.*-]{1,200}"):(?: +|$))?(.*)$/;
 const QUOTED = /^(?:'([^']*)'|"([^"\\]*)")(?: +#.*| *)$/;
 const FLOW_LIST = /^\[([^\]#]*)\](?: +#.*| *)$/;
+const EMPTY_MAP = /^\{\}(?: +#.*| *)$/;
 const FLOW_ITEM = /^(?:[\w/][\w./@+:*-]*(?<!:)|'[^']*'|"[^"\\]*")$/;
 const NULL = /^(?:null|Null|NULL)$/;
 
@@ -21,53 +34,70 @@ function readValue(text: string): Raw | undefined {
   }
   const quoted = QUOTED.exec(text);
   if (quoted) return quoted[1] ?? quoted[2];
+  if (EMPTY_MAP.test(text)) return new Map();
   const inner = FLOW_LIST.exec(text)?.[1]?.trim();
   if (inner === undefined) return undefined;
-  const items = inner === '' ? [] : inner.split(',').map((item) => item.trim());
+  const items = inner === '' ? [] : inner.split(',', MAX_CERTS + 1).map((item) => item.trim());
   if (!items.every((item) => FLOW_ITEM.test(item))) return undefined;
+  checkEntries(items.length, 'list');
   return items.map((item) => readValue(item) ?? null);
 }
 
-/** The tokens, last first. */
-function tokenize(text: string): Token[] | undefined {
-  const tokens: Token[] = [];
-  for (const line of text.split('\n')) {
-    if (/^ *(?:#|$)/.test(line)) continue;
-    if (/[^ -~]/.test(line)) return undefined;
-    const [, spaces = '', dash = '', key, rest = ''] = LINE.exec(line) ?? [];
+function* tokenize(text: string): Generator<Token, undefined> {
+  for (let start = 0, line = 1; start < text.length; line++) {
+    const end = text.indexOf('\n', start);
+    const source = text.slice(start, end < 0 ? undefined : end);
+    start += source.length + 1;
+    if (/^ *(?:#|$)/.test(source)) continue;
+    const match = /[^ -~]/.test(source) ? null : LINE.exec(source);
+    const [, spaces = '', dash = '', key, rest = ''] = match ?? [];
     const indent = spaces.length + dash.length;
     const isBare = rest === '' || rest.startsWith('#');
     const value = isBare ? undefined : readValue(rest);
-    if (!isBare && value === undefined) return undefined;
-    if (dash) tokens.push({ type: 'dash', indent: spaces.length });
-    if (key && !NULL.test(key)) {
-      tokens.push({ type: 'key', indent, key: key.replaceAll('"', ''), value });
-    } else if (dash && !key && value !== undefined) tokens.push({ type: 'scalar', indent, value });
-    else return undefined;
+    if (dash) yield { type: 'dash', indent: spaces.length, line };
+    if (key && !NULL.test(key) && (isBare || value !== undefined)) {
+      yield { type: 'key', indent, line, key: key.replaceAll('"', ''), value };
+    } else if (dash && !key && value !== undefined) yield { type: 'scalar', indent, line, value };
+    else yield { type: 'unreadable', indent: -1, line };
   }
-  return tokens.reverse();
+}
+
+function advance(cursor: Cursor): Token | undefined {
+  return (cursor.token = cursor.rest.next().value);
 }
 
 /** Takes tokens for as long as they fit. Whatever does not fit stays, at every level. */
-function readBlock(tokens: Token[]): Raw {
-  const first = tokens.at(-1);
-  if (first?.type === 'scalar') {
-    tokens.pop();
+function readBlock(cursor: Cursor): Raw {
+  const first = cursor.token;
+  if (!first || first.type === 'unreadable') return null;
+  if (first.type === 'scalar') {
+    advance(cursor);
     return first.value;
   }
-  const list: Raw[] = [];
-  const map: RawMap = new Map();
-  for (let token = tokens.at(-1); first && token?.indent === first.indent; token = tokens.at(-1)) {
-    if (token.type !== first.type || (token.type === 'key' && map.has(token.key))) break;
-    tokens.pop();
-    const next = tokens.at(-1);
-    // A key's list may stand at the key's own indentation.
-    const opensBlock = next && next.indent + Number(next.type === 'dash') > token.indent;
-    if (token.type !== 'key') list.push(readBlock(tokens));
-    else if (token.value !== undefined) map.set(token.key, token.value);
-    else map.set(token.key, opensBlock ? readBlock(tokens) : null);
+  const block: Raw[] | RawMap = first.type === 'dash' ? [] : new Map<string, Raw>();
+  const lines = cursor.lines?.set(block, new Map()).get(block);
+  for (let token = cursor.token; token?.indent === first.indent; token = cursor.token) {
+    if (Array.isArray(block) && token.type === 'dash') {
+      lines?.set(block.length, token.line);
+      advance(cursor);
+      checkEntries(block.push(readBlock(cursor)), 'list');
+    } else if (block instanceof Map && token.type === 'key' && !block.has(token.key)) {
+      lines?.set(token.key, token.line);
+      const next = advance(cursor);
+      // A key's list may stand at the key's own indentation.
+      const opensBlock = next && next.indent + Number(next.type === 'dash') > token.indent;
+      const value = token.value === undefined && opensBlock ? readBlock(cursor) : token.value;
+      checkEntries(block.set(token.key, value ?? null).size, 'mapping');
+    } else break;
   }
-  return first?.type === 'dash' ? list : map;
+  return block;
+}
+
+function read(text: string, lines?: Lines) {
+  const cursor: Cursor = { token: undefined, rest: tokenize(text), lines };
+  const firstLine = advance(cursor)?.line ?? 1;
+  const root = readBlock(cursor);
+  return { root: !cursor.token && root instanceof Map ? root : undefined, firstLine };
 }
 
 /**
@@ -75,8 +105,23 @@ function readBlock(tokens: Token[]): Raw {
  * memory. Anything else, mistakes included, gives undefined and is left to that parser.
  */
 export function readPlainYaml(text: string): RawMap | undefined {
-  const tokens = tokenize(text);
-  if (!tokens?.length) return undefined;
-  const root = readBlock(tokens);
-  return tokens.length === 0 && root instanceof Map ? root : undefined;
+  return read(text).root;
+}
+
+/** For a text that `readPlainYaml` took. It reads the text again, once a line is asked for. */
+export function plainLineFinder(text: string): LineFinder {
+  const lines: Lines = new Map();
+  let whole: ReturnType<typeof read> | undefined;
+  return (path) => {
+    whole ??= read(text, lines);
+    let node: Raw = whole.root ?? null;
+    let line = whole.firstLine;
+    for (const step of path) {
+      line = lines.get(node)?.get(step) ?? line;
+      if (typeof step === 'string') node = node instanceof Map ? (node.get(step) ?? null) : null;
+      // Otherwise it is a single value that stands for a list of one.
+      else if (Array.isArray(node)) node = node[step] ?? null;
+    }
+    return line;
+  };
 }

@@ -1,7 +1,11 @@
+import { dirname } from 'node:path';
 import { printable, UsageError } from '../system/errors.js';
 
 /** The keys and list positions that lead to a value. */
 export type Path = readonly (string | number)[];
+
+/** The line of the value at a path, or of the nearest one on the way to it. */
+export type LineFinder = (path: Path) => number;
 
 export interface Problem {
   file: string;
@@ -22,6 +26,19 @@ export interface Place {
 export interface Findings {
   errors: Problem[];
   notes: Problem[];
+}
+
+/** A file's root. A line is looked up only when something is said about it. */
+export function placeIn(file: string, lineOf: LineFinder, findings: Findings): Place {
+  const directory = dirname(file);
+  const place = (path: Path): Place => ({
+    directory,
+    at: (...steps) => place([...path, ...steps]),
+    describe: () => `${file}:${lineOf(path)}`,
+    error: (message) => void findings.errors.push({ file, line: lineOf(path), message }),
+    note: (message) => void findings.notes.push({ file, line: lineOf(path), message }),
+  });
+  return place([]);
 }
 
 const MAX_SHOWN = 50;

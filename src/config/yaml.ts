@@ -1,10 +1,10 @@
-import { dirname } from 'node:path';
 import { Composer, isAlias, isMap, isNode, isScalar, isSeq } from 'yaml';
 import { Lexer, LineCounter, Parser } from 'yaml';
 import type { CST, Document, Pair, YAMLError, YAMLMap } from 'yaml';
 import { printable } from '../system/errors.js';
 import { ConfigError } from './problems.js';
-import type { Findings, Path, Place, Problem } from './problems.js';
+import type { Findings, LineFinder, Problem } from './problems.js';
+import { checkSize } from './yaml-size.js';
 
 /** Scalars stay text until the schema says what they are: `0640` and `no` depend on it. */
 export type Raw = string | null | Raw[] | RawMap;
@@ -51,6 +51,7 @@ export function parseYaml(text: string, file: string): YamlFile {
   const oddSpace = /^ *[\u00A0\u2000-\u200B\u202F\u3000]|^ *[\w.-]+:\u00A0/m.exec(text);
   if (oddSpace) refuse(oddSpace.index, 'this line has a no-break space: use plain spaces');
 
+  checkSize(text, MAX_DEPTH);
   lineCounter.addNewLine(0);
   const tokens = tokensOf(text, new Parser(lineCounter.addNewLine), refuse);
   // The composer's own check for repeated keys takes quadratic time.
@@ -144,9 +145,7 @@ export function readData(yaml: YamlFile, findings: Findings): Raw {
   return read(yaml.document.contents);
 }
 
-/** The file's root. A line is looked up only when something is said about it. */
-export function placeIn(file: string, parse: () => YamlFile, findings: Findings): Place {
-  let yaml: YamlFile | undefined;
+export function lineFinder(yaml: YamlFile): LineFinder {
   const indexes = new Map<YAMLMap, Map<string | undefined, Pair>>();
   const pairIn = (map: YAMLMap, key: string): Pair | undefined => {
     const index =
@@ -154,8 +153,7 @@ export function placeIn(file: string, parse: () => YamlFile, findings: Findings)
     indexes.set(map, index);
     return index.get(key);
   };
-  const lineOf = (path: Path): number => {
-    yaml ??= parse();
+  return (path) => {
     let node: unknown = yaml.document.contents;
     let found = node;
     for (const step of path) {
@@ -167,13 +165,4 @@ export function placeIn(file: string, parse: () => YamlFile, findings: Findings)
     }
     return yaml.lineAt(offsetOf(found));
   };
-  const directory = dirname(file);
-  const place = (path: Path): Place => ({
-    directory,
-    at: (...steps) => place([...path, ...steps]),
-    describe: () => `${file}:${lineOf(path)}`,
-    error: (message) => void findings.errors.push({ file, line: lineOf(path), message }),
-    note: (message) => void findings.notes.push({ file, line: lineOf(path), message }),
-  });
-  return place([]);
 }

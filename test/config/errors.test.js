@@ -2,6 +2,7 @@ import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { parseConfig } from '../../src/config/load.js';
 import { certSchema } from '../../src/config/schema.js';
+import { checkSize } from '../../src/config/yaml-size.js';
 import { UsageError } from '../../src/system/errors.js';
 import { failure, load, problemsOf, recordingContext } from './support.js';
 
@@ -113,8 +114,22 @@ describe('limits', { timeout: 120_000 }, () => {
     expect((await load(many(10_000))).certs).toHaveLength(10_000);
   });
 
-  test('100,001 certificates are refused', async () => {
-    expect((await failure(load(many(100_001)))).message).toContain('100,000');
+  test('the certificates of all files count together', async () => {
+    const more = `certs:\n${lines(50_001, (i) => ` i${i}.test:`)}`;
+    const { message } = await failure(load(`include: more\n${many(50_000)}`, { more }));
+    expect(message).toContain('100,000 certificates');
+  });
+
+  test.each([
+    ['keys in braces', (count) => `a: {j: {x: [y, z]}, ${'k,'.repeat(count - 1)}}`],
+    [
+      'keys',
+      (count) => `h: |\n x: y\ni:\n- a: b\n  c: d\nj: {a: b,\n c: d}\n${'k:\n'.repeat(count - 3)}`,
+    ],
+    ['items', (count) => `a:\n- b: [c]\n- - d\n${'-\n'.repeat(count - 2)}e:\n- f`],
+  ])('%s are counted exactly, before they are parsed', (_, textOf) => {
+    expect(() => checkSize(textOf(100_000), 32)).not.toThrow();
+    expect(() => checkSize(textOf(100_001), 32)).toThrow('100,000');
   });
 
   test('1,001 names are refused', async () => {

@@ -201,6 +201,16 @@ describe('paths and includes', () => {
     expect(findConfig()).toBe('/etc/certkeep/certs.yaml');
   });
 
+  test('an empty -c does not fall through to another config', () => {
+    expect(() => findConfig('')).toThrow(UsageError);
+  });
+
+  test('a directory in place of the config is named', async () => {
+    const directory = writeFiles({})();
+    const { message } = await failure(loadConfig(directory, recordingContext()));
+    expect(message).toBe(`${directory} is a directory, not a config`);
+  });
+
   test('a missing config is a usage error that names init', async () => {
     const error = await failure(loadConfig(writeFiles({})('none.yaml'), recordingContext()));
     expect(error).toBeInstanceOf(UsageError);

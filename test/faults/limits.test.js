@@ -8,12 +8,38 @@ const lines = (count, line) => Array.from({ length: count }, (_, i) => line(i)).
 const HEAD =
   'stateDir: state\nacceptTerms: true\ndefaults: {server: "https://127.0.0.1:1/dir", webroot: www}\ncerts:\n';
 const bomb = lines(30, (i) => `x-${i + 1}: &a${i + 1} [${`*a${i},`.repeat(9)}]`);
+const hosts = (count, line) => lines(count, (i) => line(`h${i}.test`));
 const names = lines(1001, (i) => `  - h${i}.test`);
 
 test.each(
   [
     ['a config of a gigabyte', '', '16 MB', 2, 'huge'],
     ['100,001 certificates', HEAD + lines(100_001, (i) => ` h${i}.test:`), '100,000', 2],
+    [
+      '100,001 certificates that share an anchor',
+      `x-a: &a\n postRun: |\n  a: b\n${HEAD}${hosts(100_001, (name) => ` ${name}:\n  <<: *a`)}`,
+      '100,000 certificates',
+      2,
+    ],
+    [
+      '100,001 certificates in JSON',
+      `{"certs": {${hosts(100_001, (name) => `"${name}": {"group": "a"},`)}}}`,
+      '100,000 certificates',
+      2,
+    ],
+    [
+      'millions of names',
+      `certs:\n a:\n  extraDomainNames:\n${'  - a\n'.repeat(2.5e6)}`,
+      '1,000 names',
+      2,
+    ],
+    ['a line of five million names', `x-a: &a [${'a,'.repeat(5e6)}]`, '1,000 names', 2],
+    [
+      'one wrong line among 50,000 certificates',
+      `defaults:\n server: selfsigned\ncerts:\n${hosts(50_000, (name) => ` ${name}:`)}\n  gruop: a`,
+      'certs.yaml:50004: unknown option',
+      2,
+    ],
     ['1,001 names', `${HEAD} a.test:\n  extraDomainNames:\n${names}`, '1,000 names', 2],
     ['an alias bomb', `x-0: &a0 x\n${bomb}`, 'aliases expand', 2],
     ['a million brackets', `certs: ${'['.repeat(1e6)}${']'.repeat(1e6)}`, 'deep', 2],
