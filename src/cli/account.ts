@@ -1,6 +1,7 @@
 import { accountIdOf, readAccount } from '../acme/account-store.js';
-import { LOCAL_CA, openIssuers } from '../acme/issuers.js';
+import { openIssuers } from '../acme/issuers.js';
 import { thumbprintOf } from '../acme/jws.js';
+import { SELF_SIGNED } from '../config/servers.js';
 import type { CaSettings, CertSettings, Config } from '../config/settings.js';
 import { openStore } from '../store/open.js';
 import type { Store } from '../store/store.js';
@@ -17,7 +18,7 @@ type Action = (typeof ACTIONS)[number];
 
 function accountsOf(certs: CertSettings[]): Map<string, Target> {
   const targets = new Map<string, Target>();
-  for (const { name, ca } of certs.filter(({ ca }) => ca.server !== LOCAL_CA)) {
+  for (const { name, ca } of certs.filter(({ ca }) => ca.server !== SELF_SIGNED)) {
     const id = accountIdOf(ca);
     const target = targets.get(id) ?? { ca, certs: [] };
     target.certs.push(name);
@@ -84,13 +85,13 @@ async function change(
 
 function checkTargets(action: Action, targets: Target[]): void {
   if (action !== 'show' && targets.length === 0) {
-    throw new UsageError('usage', 'none of these certificates uses an ACME account', {
+    throw new UsageError('bad-usage', 'none of these certificates uses an ACME account', {
       hint: 'Name a certificate whose server is not selfsigned.',
     });
   }
   if (action === 'deactivate' && targets.length > 1) {
     const message = `that would close ${String(targets.length)} accounts, and cannot be undone`;
-    throw new UsageError('usage', message, {
+    throw new UsageError('bad-usage', message, {
       hint: 'Close one at a time: `certkeep account deactivate NAME`, naming one of its certificates.',
     });
   }
@@ -99,7 +100,7 @@ function checkTargets(action: Action, targets: Target[]): void {
 export async function run(session: Session, [verb, ...names]: string[]): Promise<number> {
   const action = ACTIONS.find((known) => known === verb);
   if (action === undefined) {
-    throw new UsageError('usage', `"${printable(verb ?? '', 40)}" is not an account command`, {
+    throw new UsageError('bad-usage', `"${printable(verb ?? '', 40)}" is not an account command`, {
       hint: `Use one of: ${ACTIONS.join(', ')}.`,
     });
   }

@@ -5,11 +5,14 @@ import { readSecret } from '../config/secrets.js';
 import { SELF_SIGNED } from '../config/servers.js';
 import type { CertSettings, Config } from '../config/settings.js';
 import { requireTerms } from '../config/terms.js';
+import { isWebUrl } from '../config/values.js';
 import { checkReaders } from '../deploy/readers.js';
 import type { Context } from '../system/context.js';
-import { CertkeepError, printable, toCertkeepError } from '../system/errors.js';
+import { CertkeepError, messageOf, printable, toCertkeepError } from '../system/errors.js';
 import { readFileLimited } from '../system/files.js';
 import { resolveOwnership } from '../system/users.js';
+import { keyIdOf } from '../x509/keys.js';
+import { readCsrFile } from './csr-file.js';
 import type { Session } from './session.js';
 
 const MAX_PEM_BYTES = 1024 * 1024;
@@ -21,28 +24,33 @@ interface Check {
 }
 
 async function checkRoots(file: string): Promise<void> {
-  const pem = (await readFileLimited(file, MAX_PEM_BYTES, 'serverCaFile')).toString();
-  try {
-    new X509Certificate(pem);
-  } catch {
-    throw new CertkeepError('bad-ca-file', `${printable(file)} holds no PEM certificate`, {
-      hint: "Set serverCaFile to the root that the CA's HTTPS certificate chains to.",
+  const refuse = (why: string): never => {
+    throw new CertkeepError('ca-file-unusable', `cannot use serverCaFile: ${printable(why)}`, {
+      hint: "Point it at the root that signed the CA's HTTPS certificate.",
     });
+  };
+  const pem = await readFileLimited(file, MAX_PEM_BYTES, 'the file').catch((error: unknown) =>
+    refuse(messageOf(error)),
+  );
+  try {
+    new X509Certificate(pem.toString());
+  } catch {
+    refuse(`${file} holds no PEM certificate`);
   }
 }
 
-async function checkCsr(
-  { file, keyFile }: NonNullable<CertSettings['csr']>,
-  context: Context,
-): Promise<void> {
-  const [{ readCsr }, { keyIdOf }] = await Promise.all([
-    import('../x509/csr.js'),
-    import('../x509/keys.js'),
-  ]);
-  const request = await readCsr((await readFileLimited(file, MAX_PEM_BYTES, 'csr')).toString());
-  if (keyIdOf(await readSecret(keyFile, context)) === request.keyId) return;
+async function checkCsr({ file, keyFile }: NonNullable<CertSettings['csr']>, context: Context) {
+  const { keyId } = await readCsrFile(file);
+  if (keyIdOf(await readSecret(keyFile, context)) === keyId) return;
   throw new CertkeepError('csr-key-mismatch', `${printable(keyFile)} is not the key of the CSR`, {
     hint: 'Set csrKey to the key that the CSR was made with.',
+  });
+}
+
+async function checkWebhookFile(file: string, context: Context): Promise<void> {
+  if (isWebUrl((await readSecret(file, context)).trim())) return;
+  throw new CertkeepError('notify-failed', `${printable(file)} holds no http or https URL`, {
+    hint: "Write the webhook's URL there, and nothing else.",
   });
 }
 
@@ -53,8 +61,14 @@ function secretChecks(paths: (string | undefined)[], context: Context): Check[] 
 }
 
 function checksOfHost({ store, notify }: Config, context: Context): Check[] {
-  const hooks = notify.map((target) => ('webhookFile' in target ? target.webhookFile : undefined));
-  return secretChecks([store?.urlFile, store?.keyFile, ...hooks], context);
+  const files = notify.flatMap((target) => ('webhookFile' in target ? target.webhookFile : []));
+  return [
+    ...secretChecks([store?.urlFile, store?.keyFile], context),
+    ...files.map((file) => ({
+      about: ['webhook', file],
+      run: () => checkWebhookFile(file, context),
+    })),
+  ];
 }
 
 function checksOf(cert: CertSettings, solvers: Solvers, context: Context): Check[] {

@@ -24,7 +24,7 @@ function describe({ check, result, message, hint }: Finding): string {
 function readPort(flag: Flags[string]): number {
   const port = Number(flag ?? 80);
   if (Number.isInteger(port) && port > 0 && port < 65536) return port;
-  throw new UsageError('usage', '--http-port takes a number from 1 to 65535');
+  throw new UsageError('bad-usage', '--http-port takes a number from 1 to 65535');
 }
 
 export async function run(session: Session, names: string[], flags: Flags): Promise<number> {

@@ -15,7 +15,7 @@ import type { Flags, Session } from './session.js';
 
 function readFlags({ stateDir, server, webroot, dnsProvider }: Flags): ImportFlags {
   if (webroot && dnsProvider) {
-    throw new UsageError('usage', 'give either --webroot or --dns-provider, not both');
+    throw new UsageError('bad-usage', 'give either --webroot or --dns-provider, not both');
   }
   return {
     stateDir: typeof stateDir === 'string' ? resolve(stateDir) : DEFAULTS.stateDir,

@@ -7,8 +7,8 @@ import type { Flags, Session } from './session.js';
 import { withEngine } from './with-engine.js';
 
 export async function run(session: Session, names: string[], flags: Flags): Promise<number> {
-  if ((flags.all === true) === names.length > 0) {
-    throw new UsageError('usage', 'regenerate takes either certificate names or --all', {
+  if (flags.all ? names.length > 0 : names.length === 0) {
+    throw new UsageError('bad-usage', 'regenerate takes either certificate names or --all', {
       hint: 'For example: certkeep regenerate example.com',
     });
   }

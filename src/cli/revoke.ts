@@ -13,7 +13,7 @@ function parseReason(text: string): RevocationReason {
     (name) => name.toLowerCase() === wanted || String(REVOCATION_REASONS[name]) === text,
   );
   if (reason) return reason;
-  throw new UsageError('usage', `"${printable(text)}" is not a reason for revocation`, {
+  throw new UsageError('bad-usage', `"${printable(text)}" is not a reason for revocation`, {
     hint: `Use one of: ${names.join(', ')}.`,
   });
 }

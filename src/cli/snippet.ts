@@ -9,7 +9,7 @@ const SNIPPETS = new Map(Object.entries({ nginx, apache, postgresql, opensmtpd, 
 export async function run(session: Session, [kind = '', name = '']: string[]): Promise<number> {
   const snippet = SNIPPETS.get(kind);
   if (!snippet) {
-    throw new UsageError('usage', `there is no snippet for "${printable(kind, 50)}"`, {
+    throw new UsageError('bad-usage', `there is no snippet for "${printable(kind, 50)}"`, {
       hint: `Choose one of ${[...SNIPPETS.keys()].join(', ')}.`,
     });
   }

@@ -14,7 +14,7 @@ function timeoutOf({ timeout }: Flags): number {
   if (timeout === undefined) return Infinity;
   const text = String(timeout);
   if (/^\d+(\.\d+)?$/.test(text)) return Number(text) * SECOND;
-  throw new UsageError('usage', `--timeout takes seconds, not "${printable(text, 40)}"`, {
+  throw new UsageError('bad-usage', `--timeout takes seconds, not "${printable(text, 40)}"`, {
     hint: 'Write it as in --timeout 300.',
   });
 }

@@ -5,6 +5,7 @@ import { nearest } from './problems.js';
 import type { Place } from './problems.js';
 import { certSchema, configSchema } from './schema.js';
 import { resolvePath } from './text.js';
+import { isModulePath } from './values.js';
 import type { Raw, RawMap } from './yaml.js';
 
 type Entries = Record<string, Shape>;
@@ -44,7 +45,7 @@ function tidyText(schema: Shape, raw: string, place: Place): unknown {
   if (kind !== 'shell script' && /^[‘’“”„].*[‘’“”]$/.test(text)) {
     place.error('the value is in curly quotes: use straight quotes');
   }
-  const isPath = kind === 'path' || (kind === 'provider' && /\/|\.[cm]?js$/.test(text));
+  const isPath = kind === 'path' || (kind === 'provider' && isModulePath(text));
   if (!isPath || text === '') return text;
   if (/^(~\/|\$(?!\{?CREDENTIALS_DIRECTORY\}?\/))/.test(text)) {
     place.error('"~" and variables other than $CREDENTIALS_DIRECTORY are not expanded in paths');

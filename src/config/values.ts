@@ -67,6 +67,8 @@ export function parseMode(text: string): number {
   return mode;
 }
 
+export const isModulePath = (provider: string): boolean => /\/|\.[cm]?js$/.test(provider);
+
 export function parseProvider(text: string): string {
   if (text.includes('/')) return text;
   const builtIn = builtInProvider(text.toLowerCase());
@@ -83,7 +85,9 @@ export function parseRenewWindow(text: string): string {
   return text;
 }
 
+export const isWebUrl = (text: string): boolean => /^https?:\/\//i.test(text) && URL.canParse(text);
+
 export function parseWebhook(text: string): string {
-  if (!/^https?:\/\//i.test(text) || !URL.canParse(text)) refuse('must be an http(s):// URL');
+  if (!isWebUrl(text)) refuse('must be an http(s):// URL');
   return text;
 }

@@ -56,14 +56,28 @@ describe('check', () => {
       'eab.test': { eab: { kid: 'k', hmacKeyFile: 'gone' } },
       'roots.test': { serverCaFile: 'empty' },
       'csr.test': { csr: 'csr', csrKey: 'key' },
+      'no-csr.test': { csr: 'gone', csrKey: 'key' },
+      'no-roots.test': { serverCaFile: 'gone' },
       'reader.test': { readers: ['nosuchuser'] },
       'copy.test': { copies: [{ path: 'k', content: 'key', owner: 'nosuchuser' }] },
     };
-    const notify = { webhookFile: 'gone' };
+    const notify = [{ webhookFile: 'gone' }, { webhookFile: 'empty' }];
     const { status, stdout } = await check({ certs, notify }, { empty: '', csr, key });
     expect(status).toBe(1);
-    const failed = JSON.parse(stdout).problems.map(({ cert }) => cert);
-    expect(failed).toEqual([null, ...Object.keys(certs).slice(1)]);
+    expect(JSON.parse(stdout).problems.map(({ cert, code }) => `${cert} ${code}`)).toEqual([
+      'null secret-missing',
+      'null notify-failed',
+      'group.test unknown-group',
+      'file.test secret-missing',
+      'form.test credentials-missing',
+      'eab.test secret-missing',
+      'roots.test ca-file-unusable',
+      'csr.test csr-key-mismatch',
+      'no-csr.test csr-missing',
+      'no-roots.test ca-file-unusable',
+      'reader.test unknown-user',
+      'copy.test unknown-user',
+    ]);
   });
 });
 
