@@ -121,7 +121,7 @@ export const COMMANDS: CommandSpec[] = [
       option('--server <url>', "the CA's name or directory URL"),
       option('--state-dir <dir>', 'where certkeep keeps the certificates'),
       option('--group <name>', 'the group that may read them'),
-      option('--reload <service>', 'the service to reload'),
+      option('--reload <services>', 'the services to reload, separated by commas'),
     ],
     load: () => import('./init.js'),
   },

@@ -1,16 +1,17 @@
 import { resolve } from 'node:path';
-import { parseConfig } from '../config/load.js';
 import { DEFAULTS } from '../config/schema.js';
 import { resolveServer } from '../config/servers.js';
 import { checkStateVersion } from '../store/files.js';
 import { printable, UsageError } from '../system/errors.js';
+import { pathOf, providerOf } from './flags.js';
 import { carry } from './import/carry.js';
 import { readCertbot } from './import/certbot.js';
 import { compose } from './import/compose.js';
 import type { Found, ImportFlags } from './import/found.js';
 import { readLego } from './import/lego.js';
 import { readNixos } from './import/nixos.js';
-import { createFiles, refuseExisting } from './new-files.js';
+import { commandFor, loadDraft, newConfigPath } from './new-config.js';
+import { createFiles } from './new-files.js';
 import type { Flags, Session } from './session.js';
 
 function readFlags({ stateDir, server, webroot, dnsProvider }: Flags): ImportFlags {
@@ -18,10 +19,10 @@ function readFlags({ stateDir, server, webroot, dnsProvider }: Flags): ImportFla
     throw new UsageError('bad-usage', 'give either --webroot or --dns-provider, not both');
   }
   return {
-    stateDir: typeof stateDir === 'string' ? resolve(stateDir) : DEFAULTS.stateDir,
+    stateDir: pathOf(stateDir) ?? DEFAULTS.stateDir,
     server: typeof server === 'string' ? resolveServer(server) : undefined,
-    webroot: typeof webroot === 'string' ? resolve(webroot) : undefined,
-    dnsProvider: typeof dnsProvider === 'string' ? dnsProvider : undefined,
+    webroot: pathOf(webroot),
+    dnsProvider: providerOf(dnsProvider),
   };
 }
 
@@ -35,8 +36,10 @@ const listOf = (lines: string[]): string => lines.map((line) => `- ${printable(l
 export async function run(session: Session, args: string[], given: Flags): Promise<number> {
   const [client = '', source = ''] = args;
   const flags = readFlags(given);
-  const file = resolve(session.configPath ?? (process.env.CERTKEEP_CONFIG || 'certs.yaml'));
-  await refuseExisting(file, 'import never overwrites a config: name a new file with -c.');
+  const file = await newConfigPath(
+    session,
+    'import never overwrites a config: name a new file with -c.',
+  );
   checkStateVersion(flags.stateDir);
   const found = await readSource(client, resolve(source), flags);
   const { certs, text } = await compose(found, file, flags, session.context);
@@ -48,7 +51,7 @@ export async function run(session: Session, args: string[], given: Flags): Promi
       hint: listOf(reasons) || (where && `Name the directory that ${where}.`),
     });
   }
-  const config = await parseConfig(Buffer.from(text), file, session.context);
+  const config = await loadDraft(text, file, session.context);
   const { accounts } = await carry(config, certs, left, session.context);
   await createFiles([[file, text]], 0o644);
 
@@ -59,7 +62,7 @@ export async function run(session: Session, args: string[], given: Flags): Promi
     session.print(`Accounts imported: ${String(accounts)}`);
     if (left.length > 0) session.print(`Not carried over:\n${listOf(left)}`);
     session.print(
-      `Next: run \`certkeep -c ${file} issue\`, point your services at ${config.stateDir}/NAME, and turn off the renewals of ${client}.`,
+      `Next: run \`${commandFor(session)} issue\`, point your services at ${config.stateDir}/NAME, and turn off the renewals of ${client}.`,
     );
   }
   return 0;

@@ -1,6 +1,6 @@
 import { lstat, mkdir, rm } from 'node:fs/promises';
 import { dirname } from 'node:path';
-import { printable, UsageError } from '../system/errors.js';
+import { errnoOf, printable, UsageError } from '../system/errors.js';
 import { ifExists, writeNewFile } from '../system/files.js';
 
 export async function refuseExisting(path: string, hint: string): Promise<void> {
@@ -14,7 +14,11 @@ export async function createFiles(files: [path: string, text: string][], mode: n
   try {
     for (const [path, text] of files) {
       await mkdir(dirname(path), { recursive: true });
-      await writeNewFile(path, text, { mode });
+      await writeNewFile(path, text, { mode }).catch(async (error: unknown) => {
+        // A full disk leaves an empty file, which the next try would refuse to replace.
+        if (errnoOf(error) !== 'EEXIST') await rm(path).catch(() => undefined);
+        throw error;
+      });
       written.push(path);
     }
   } catch (error) {

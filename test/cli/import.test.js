@@ -114,6 +114,31 @@ describe('certbot', () => {
     });
   });
 
+  test('None is no value, and what needs a person is listed', async () => {
+    const source = withAuthenticator(
+      'preferred_chain = None\nallow_subset_of_names = False\ndeploy_hook = cat privkey.pem',
+    );
+    const file = join(source, 'renewal/www.example.test.conf');
+    fs.writeFileSync(file, `renew_before_expiry = 3 weeks\n${fs.readFileSync(file)}`);
+    const { read, stdout } = await importFrom('certbot', source);
+    const cert = parse(read('certs.yaml')).certs['www.example.test'];
+    expect([cert.preferredChain, cert.validMinDays]).toEqual([undefined, 21]);
+    expect(stdout).toContain('the key is key.pem');
+    expect(stdout).not.toContain('allow_subset_of_names');
+  });
+
+  test('a refused flag is explained without the line of a file that was never written', async () => {
+    const { status, stderr } = await importFrom('certbot', certbotDir, '--dns-provider', 'nosuch');
+    expect([status, stderr]).toEqual([2, expect.stringContaining('is left out: dnsProvider: ')]);
+  });
+
+  test("a provider module's path is relative to where it was typed", async () => {
+    const cwd = tempDir();
+    const flags = ['-c', 'etc/certs.yaml', '--state-dir', 'state', '--dns-provider', 'mine.mjs'];
+    await certkeep(['import', 'certbot', certbotDir, ...flags], { cwd });
+    expect(fs.readFileSync(join(cwd, 'etc/certs.yaml'), 'utf8')).toContain(join(cwd, 'mine.mjs'));
+  });
+
   test('rfc2136 credentials are converted, and work', async () => {
     const ini = join(tempDir(), 'dns.ini');
     const values = { server: '127.0.0.1', port: bind.port, ...bind.key };
@@ -199,6 +224,14 @@ describe('lego', () => {
     expect(imported.stdout).toContain('site: extraLegoFlags');
     await expectNoOrderThenRenewalOn(accountUrl(), imported);
   });
+});
+
+test.each([
+  ['gone.json', 'no such file'],
+  ['.', 'is a directory'],
+])('the NixOS source %s is refused with its cause', async (source, cause) => {
+  const { status, stderr } = await importFrom('nixos', source);
+  expect([status, stderr]).toEqual([2, expect.stringContaining(cause)]);
 });
 
 describe("certbot's files", () => {

@@ -118,37 +118,81 @@ describe('init', () => {
     },
   );
 
-  test.skipIf(process.platform !== 'linux')(
-    "asks on a terminal (util-linux's script)",
-    async () => {
-      const cwd = tempDir();
-      const command = `'${process.execPath}' '${CLI}' init --server ${SERVER}`;
-      const child = spawn('script', ['-qec', command, '/dev/null'], { cwd });
-      const exit = new Promise((resolve) => child.once('close', resolve));
-      let screen = '';
-      child.stdout.on('data', (chunk) => (screen += chunk));
-      const answers = {
-        Names: 'a.test, b.test',
-        'port 80': '',
-        reload: '',
-        email: '',
-        Accept: 'y',
-      };
-      try {
-        for (const [question, answer] of Object.entries(answers)) {
-          await eventually(() => screen.includes(question));
-          child.stdin.write(`${answer}\r`);
-        }
-        expect(await exit).toBe(0);
-      } finally {
-        child.kill();
+  test('a write that fails leaves no file to block the next try', async () => {
+    const cwd = tempDir();
+    const prefix = ['sh', '-c', 'trap "" XFSZ; ulimit -f 0; exec "$@"', 'sh'];
+    const args = ['init', 'a.test', '--server', 'selfsigned'];
+    const { status, stderr } = await certkeep(args, { cwd, prefix });
+    expect([status, stderr]).toEqual([1, expect.stringContaining('EFBIG')]);
+    expect(readdirSync(cwd)).toEqual([]);
+  });
+});
+
+describe.skipIf(process.platform !== 'linux')("init on a terminal (util-linux's script)", () => {
+  /** Each step waits for new text on the screen, and then types. */
+  async function converse(steps) {
+    const cwd = tempDir();
+    const command = `exec '${process.execPath}' '${CLI}' init --server ${SERVER}`;
+    const env = { ...process.env, HOME: cwd, SHELL: '/bin/sh' };
+    const child = spawn('script', ['-qec', command, '/dev/null'], { cwd, env });
+    const exit = new Promise((resolve) => child.once('close', resolve));
+    let screen = '';
+    child.stdout.on('data', (chunk) => (screen += chunk));
+    try {
+      for (const [text, keys] of steps) {
+        await eventually(() => screen.includes(text));
+        screen = '';
+        child.stdin.write(keys);
       }
-      expect(await configIn(cwd)).toMatchObject({
-        acceptTerms: true,
-        certs: [{ domains: ['a.test', 'b.test'], challenge: { kind: 'listenHTTP' } }],
-      });
-    },
-  );
+      return { cwd, status: await exit, screen };
+    } finally {
+      child.kill();
+    }
+  }
+
+  test('with no webroot it chooses a listener', async () => {
+    const { cwd, status } = await converse([
+      ['Names', 'a.test, b.test\r'],
+      ['port 80', '\r'],
+      ['reload', '\r'],
+      ['email', '\r'],
+      ['Accept', 'y\r'],
+    ]);
+    expect(status).toBe(0);
+    expect(await configIn(cwd)).toMatchObject({
+      acceptTerms: true,
+      certs: [{ domains: ['a.test', 'b.test'], challenge: { kind: 'listenHTTP' } }],
+    });
+  });
+
+  test('a wrong answer is asked for again, and pasted answers are kept', async () => {
+    const { cwd, status } = await converse([
+      ['Names', 'https://a.test\r'],
+      ['not a bare host name', '*.a.test\rcloudfare\r'],
+      ['the nearest is', 'cloudflare\r~/cf.env\rnginx postfix\rme\r'],
+      ['one email address', 'me@a.test\r\r'],
+    ]);
+    expect(status).toBe(0);
+    expect(await configIn(cwd)).toMatchObject({
+      acceptTerms: false,
+      certs: [
+        {
+          ca: { email: 'me@a.test' },
+          challenge: { provider: 'cloudflare', dns: { environmentFile: join(cwd, 'cf.env') } },
+          reloadServices: ['nginx', 'postfix'],
+        },
+      ],
+    });
+  });
+
+  test.each([
+    ['Ctrl-C', '\x03'],
+    ['Ctrl-D', '\x04'],
+  ])('%s writes nothing', async (_, key) => {
+    const { cwd, status, screen } = await converse([['Names', key]]);
+    expect([status, screen]).toEqual([1, expect.stringContaining('nothing was written')]);
+    expect(readdirSync(cwd)).toEqual([]);
+  });
 });
 
 describe('tsig-keygen', () => {

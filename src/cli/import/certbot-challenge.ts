@@ -16,6 +16,11 @@ const VARIABLES: Record<string, string> = {
   dns_rfc2136_algorithm: 'RFC2136_TSIG_ALGORITHM',
 };
 
+/** certbot writes Python's `None` for a setting that has no value. */
+export function renewalParams(ini: Ini): Values {
+  return new Map([...(ini.get('renewalparams') ?? [])].filter(([, value]) => value !== 'None'));
+}
+
 function hostPort(host: string, port: string): string {
   return `${host.includes(':') ? `[${host}]` : host}:${port}`;
 }
@@ -50,7 +55,7 @@ function webrootChallenge(ini: Ini, params: Values, pair: Pair): Challenge {
 
 /** The options that prove names as a lineage's authenticator did. */
 export async function certbotChallenge(ini: Ini, pair: Pair): Promise<Challenge> {
-  const params = ini.get('renewalparams') ?? new Map<string, string>();
+  const params = renewalParams(ini);
   const authenticator = params.get('authenticator') ?? 'none';
   switch (authenticator) {
     case 'webroot':

@@ -2,7 +2,7 @@ import { createPrivateKey, type JsonWebKey } from 'node:crypto';
 import { join } from 'node:path';
 import * as v from 'valibot';
 import { resolveServer } from '../../config/servers.js';
-import { certbotChallenge } from './certbot-challenge.js';
+import { certbotChallenge, renewalParams } from './certbot-challenge.js';
 import { emailIn, namesIn, orListed, readJson, readPair, readText } from './found.js';
 import type { Found, FoundAccount, FoundCert } from './found.js';
 import { parseIni } from './ini.js';
@@ -39,22 +39,41 @@ const NOT_CARRIED = {
     'point that server at the new directory (see `certkeep snippet`), and set reloadServices',
   allow_subset_of_names: 'certkeep never drops a name',
   preferred_profile: 'set `profile` if the CA is sure to offer it',
-  autorenew: 'certkeep renews every certificate in its config',
 };
+
+function daysIn(interval = ''): number | undefined {
+  const [, count, unit] = /^(\d+)(?: *(day|week)s?)?$/.exec(interval) ?? [];
+  return count === undefined ? undefined : Number(count) * (unit === 'week' ? 7 : 1);
+}
+
+function notCarried(params: Map<string, string>, hook = '', margin?: string): string[] {
+  const lines = Object.entries(NOT_CARRIED)
+    .filter(([key]) => (params.get(key) ?? 'False') !== 'False')
+    .map(([key, instead]) => `${key}: ${instead}`);
+  if (params.get('autorenew') === 'False') {
+    lines.push('autorenew: certkeep renews every certificate in its config');
+  }
+  if (margin !== undefined && daysIn(margin) === undefined) {
+    lines.push('renew_before_expiry: set validMinDays');
+  }
+  if (/privkey\.pem|letsencrypt\/live/.test(hook)) {
+    lines.push('the paths in its deploy hook: in postRun, the key is key.pem in $CERTKEEP_DIR');
+  }
+  return lines;
+}
 
 async function readLineage(source: string, name: string, left: string[]): Promise<FoundCert> {
   const ini = parseIni(await readText(join(source, 'renewal', `${name}.conf`)));
-  const params = ini.get('renewalparams') ?? new Map<string, string>();
+  const params = renewalParams(ini);
   const live = join(source, 'live', name);
   const pair = await readPair(join(live, 'privkey.pem'), join(live, 'fullchain.pem'));
   const server = resolveServer(params.get('server') ?? 'letsencrypt');
   const reading = readAccount(source, server, params.get('account') ?? '');
   const account = await orListed(left, `${name}: its account`, reading);
-  for (const [key, instead] of Object.entries(NOT_CARRIED)) {
-    if ((params.get(key) ?? 'None') !== 'None') left.push(`${name}: ${key}: ${instead}`);
-  }
+  const hook = params.get('deploy_hook') ?? params.get('renew_hook');
+  const margin = ini.get('')?.get('renew_before_expiry');
+  left.push(...notCarried(params, hook, margin).map((what) => `${name}: ${what}`));
   const challenge = await orListed(left, `${name}: its challenge`, certbotChallenge(ini, pair));
-  const days = /^(\d+) days?$/.exec(ini.get('')?.get('renew_before_expiry') ?? '')?.[1];
   const options = {
     server,
     email: account?.email,
@@ -63,8 +82,8 @@ async function readLineage(source: string, name: string, left: string[]): Promis
     ocspMustStaple: params.get('must_staple') === 'True' || undefined,
     preferredChain: params.get('preferred_chain'),
     profile: params.get('required_profile'),
-    validMinDays: days === undefined ? undefined : Number(days),
-    postRun: postRunOf(params.get('deploy_hook') ?? params.get('renew_hook')),
+    validMinDays: daysIn(margin),
+    postRun: postRunOf(hook),
   };
   return { name, options, pair, account, credentials: challenge?.credentials };
 }

@@ -1,13 +1,14 @@
 import { dirname, join } from 'node:path';
 import { stringify } from 'yaml';
-import { parseConfig } from '../../config/load.js';
+import { CHALLENGE_KEYS } from '../../config/challenges.js';
 import type { Context } from '../../system/context.js';
 import { readFacts } from '../../x509/pair.js';
+import { loadDraft } from '../new-config.js';
 import { orListed, type Found, type FoundCert, type ImportFlags } from './found.js';
 
 type Options = FoundCert['options'];
 
-const CHALLENGES = ['webroot', 'listenHTTP', 'listenTLS', 'listenDNS', 'dnsProvider'];
+const CHOOSES_CHALLENGE = new Set<string>([...CHALLENGE_KEYS, 'perDomain']);
 
 export function credentialsPath(configFile: string, name: string): string {
   return join(dirname(configFile), `${name}.env`);
@@ -32,9 +33,7 @@ function pairOptions({ name, options, pair }: FoundCert, left: string[]): Option
 function withChallenge(cert: FoundCert, { webroot, dnsProvider }: ImportFlags): FoundCert {
   const own = cert.options.dnsProvider;
   if (dnsProvider ? dnsProvider === own : !webroot || own) return cert;
-  const kept = Object.entries(cert.options).filter(
-    ([key]) => !CHALLENGES.includes(key) && key !== 'perDomain',
-  );
+  const kept = Object.entries(cert.options).filter(([key]) => !CHOOSES_CHALLENGE.has(key));
   const options = { ...Object.fromEntries(kept), webroot, dnsProvider };
   return { ...cert, options, credentials: undefined };
 }
@@ -59,10 +58,10 @@ function configText(found: Found, certs: FoundCert[], stateDir: string): string 
 /** The config's text, and the certificates in it. One that would not load is listed instead. */
 export async function compose(found: Found, file: string, flags: ImportFlags, context: Context) {
   const check = async (cert: FoundCert): Promise<FoundCert> => {
-    if (!CHALLENGES.some((key) => cert.options[key])) {
+    if (!CHALLENGE_KEYS.some((key) => cert.options[key])) {
       throw new Error('it needs --webroot or --dns-provider');
     }
-    await parseConfig(Buffer.from(configText(found, [cert], flags.stateDir)), file, context);
+    await loadDraft(configText(found, [cert], flags.stateDir), file, context);
     return cert;
   };
   const certs: FoundCert[] = [];

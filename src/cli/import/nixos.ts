@@ -1,10 +1,10 @@
-import { existsSync } from 'node:fs';
+import { existsSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import * as v from 'valibot';
 import { ALIASES, IGNORED, REFUSED } from '../../config/nixos-options.js';
 import { certSchema } from '../../config/schema.js';
 import { resolveServer } from '../../config/servers.js';
-import { UsageError } from '../../system/errors.js';
+import { messageOf, UsageError } from '../../system/errors.js';
 import { readFacts } from '../../x509/pair.js';
 import { namesIn, orListed, readJson, readPair } from './found.js';
 import type { Found, FoundCert, ImportFlags } from './found.js';
@@ -21,9 +21,8 @@ const SecurityAcme = v.object({
 const DNS_OPTION = /^(dns|environmentFile|credentialFiles)/;
 
 function isUnset(value: unknown): boolean {
-  return !value
-    ? value !== false && value !== 0
-    : Object.keys(value).length === 0 && typeof value === 'object';
+  if (value === null || value === undefined || value === '') return true;
+  return typeof value === 'object' && Object.keys(value).length === 0;
 }
 
 /** Evaluated JSON has every option, set or not; only those that say something are kept. */
@@ -72,12 +71,16 @@ async function readCert(
 }
 
 export async function readNixos(source: string, flags: ImportFlags): Promise<Found> {
-  const parsed = v.safeParse(SecurityAcme, await readJson(source).catch(() => undefined));
-  if (!parsed.success) {
-    throw new UsageError('import-unreadable', `${source} is not the JSON of security.acme`, {
-      hint: 'See docs/moving-in.md for the command that writes it.',
+  const refuse = (message: string): never => {
+    throw new UsageError('import-unreadable', message, {
+      hint: "Name a file with the JSON of security.acme: certkeep's docs/moving-in.md has the command that writes it.",
     });
-  }
+  };
+  if (statSync(source, { throwIfNoEntry: false })?.isDirectory())
+    refuse(`${source} is a directory`);
+  const json = await readJson(source).catch((error: unknown) => refuse(messageOf(error)));
+  const parsed = v.safeParse(SecurityAcme, json);
+  if (!parsed.success) return refuse(`${source} is not the JSON of security.acme`);
   const { acceptTerms, defaults } = parsed.output;
   const left: string[] = [];
   const certs: FoundCert[] = [];

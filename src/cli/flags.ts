@@ -1,0 +1,21 @@
+import { homedir } from 'node:os';
+import { resolve } from 'node:path';
+import { needsCredentialsDirectory } from '../config/text.js';
+import { isModulePath } from '../config/values.js';
+import type { Flags } from './session.js';
+
+export function textOf(flag: Flags[string]): string | undefined {
+  return typeof flag === 'string' && flag !== '' ? flag : undefined;
+}
+
+/** A typed path is relative to where it was typed, but a path in the config to the config. */
+export function pathOf(flag: Flags[string]): string | undefined {
+  const path = textOf(flag);
+  if (path === undefined || needsCredentialsDirectory(path)) return path;
+  // No shell has seen an answer to a question, and none expands `--webroot=~/www`.
+  return resolve(path.replace(/^~(?=\/|$)/, () => homedir()));
+}
+
+export function providerOf(flag: Flags[string]): string | undefined {
+  return isModulePath(textOf(flag) ?? '') ? pathOf(flag) : textOf(flag);
+}
