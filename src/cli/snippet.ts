@@ -1,4 +1,5 @@
 import { printable, UsageError } from '../system/errors.js';
+import { readCsrFile } from './csr-file.js';
 import type { Session } from './session.js';
 import { apache } from './snippets/apache.js';
 import { nginx } from './snippets/nginx.js';
@@ -13,8 +14,10 @@ export async function run(session: Session, [kind = '', name = '']: string[]): P
       hint: `Choose one of ${[...SNIPPETS.keys()].join(', ')}.`,
     });
   }
-  for (const cert of session.select(await session.loadConfig(), [name])) {
-    const text = snippet(cert).join('\n');
+  const config = await session.loadConfig();
+  for (const cert of session.select(config, [name])) {
+    const { domains } = cert.csr ? await readCsrFile(cert.csr.file) : cert;
+    const text = snippet({ ...cert, domains }, config.certs).join('\n');
     if (session.json) session.printJson({ kind, name: cert.name, text: `${text}\n` });
     else session.print(text);
   }

@@ -1,48 +1,46 @@
 import { isIP } from 'node:net';
 import { join } from 'node:path';
-import {
-  CATCH_ALL,
-  CHALLENGE_PATH,
-  livePath,
-  type Port80,
-  PORT_80_TAKEN,
-  port80Of,
-  type Snippet,
-} from './parts.js';
+import { CHALLENGE_PATH, livePath, plainHosts, PORT_80_TAKEN } from './parts.js';
+import type { PlainHost, Route, Snippet } from './parts.js';
 
-export const apache: Snippet = (cert) => {
-  const port80 = port80Of(cert);
-  // ServerName takes neither a wildcard nor an IPv6 address.
-  const main = cert.domains.find((name) => !name.startsWith('*.') && isIP(name) !== 6);
-  const aliases = cert.domains.filter((name) => name !== main);
+export const apache: Snippet = (cert, all) => {
+  const hosts = plainHosts(cert, all);
+  const proxies = hosts.some(({ route }) => route?.kind === 'proxy');
   return [
-    `# Needs the modules ssl, rewrite and ${port80.kind === 'proxy' ? 'proxy_http' : 'alias'}. In certs.yaml:`,
+    `# Needs the modules ssl, rewrite${proxies ? ', proxy_http' : ''} and alias. In certs.yaml:`,
     '#   reloadServices: [apache2]',
     '<VirtualHost *:443>',
-    `    ServerName ${main ?? fallbackName(cert.domains)}`,
-    ...(aliases.length > 0 ? [`    ServerAlias ${aliases.join(' ')}`] : []),
+    ...nameLines(cert.domains),
     '',
     '    SSLEngine on',
     `    SSLCertificateFile "${livePath(cert, 'fullchain.pem')}"`,
     `    SSLCertificateKeyFile "${livePath(cert, 'key.pem')}"`,
     '</VirtualHost>',
-    '',
-    ...catchAll(port80),
+    ...(hosts.length > 0 ? hosts.flatMap(plainHost) : ['', PORT_80_TAKEN]),
   ];
 };
 
-function fallbackName(domains: string[]): string {
-  return domains.find((name) => name.startsWith('*.'))?.replace('*', 'www') ?? 'localhost';
+function nameLines(names: string[]): string[] {
+  // ServerName takes neither a wildcard nor an IPv6 address.
+  const main = names.find((name) => !name.startsWith('*.') && isIP(name) !== 6);
+  const fallback = names.find((name) => name.startsWith('*.'))?.replace('*', 'www') ?? 'localhost';
+  const aliases = names.filter((name) => name !== main);
+  return [
+    `    ServerName ${main ?? fallback}`,
+    ...(aliases.length > 0 ? [`    ServerAlias ${aliases.join(' ')}`] : []),
+  ];
 }
 
-function catchAll(port80: Port80): string[] {
-  if (port80.kind === 'taken') return [PORT_80_TAKEN];
+function plainHost({ comment, names, route }: PlainHost): string[] {
+  const order =
+    '# Apache gives unknown names to the first host on a port, so load it before the others.';
   return [
-    CATCH_ALL,
-    '# Apache gives unknown names to the first host on a port, so load it before the others.',
+    '',
+    ...comment,
+    ...(names.length > 0 ? [] : [order]),
     '<VirtualHost *:80>',
-    '    ServerName catch-all.invalid',
-    ...challengeLines(port80),
+    ...nameLines(names.length > 0 ? names : ['catch-all.invalid']),
+    ...(route ? challengeLines(route) : []),
     '    RewriteEngine on',
     `    RewriteCond %{REQUEST_URI} !^${CHALLENGE_PATH.replace('.', '\\.')}`,
     // THE_REQUEST has the path as it was sent, so an escaped "?" or "#" stays escaped.
@@ -52,15 +50,14 @@ function catchAll(port80: Port80): string[] {
   ];
 }
 
-function challengeLines(port80: Port80): string[] {
-  if (port80.kind === 'proxy') {
+function challengeLines(route: Route): string[] {
+  if (route.kind === 'proxy') {
     return [
       '    ProxyPreserveHost on',
-      `    ProxyPass ${CHALLENGE_PATH} ${port80.url}${CHALLENGE_PATH}`,
+      `    ProxyPass ${CHALLENGE_PATH} ${route.url}${CHALLENGE_PATH}`,
     ];
   }
-  if (port80.kind !== 'webroot') return [];
-  const directory = join(port80.path, CHALLENGE_PATH);
+  const directory = join(route.path, CHALLENGE_PATH);
   return [
     `    Alias ${CHALLENGE_PATH} "${directory}"`,
     `    <Directory "${directory}">`,
