@@ -5,14 +5,19 @@ import type { Solvers } from '../../challenges/solvers.js';
 import { SELF_SIGNED } from '../../config/servers.js';
 import type { CertSettings } from '../../config/settings.js';
 import type { Resolver } from '../../dns/query.js';
+import type { Store } from '../../store/store.js';
 import type { Context } from '../../system/context.js';
-import { checkCaa, checkClock, checkOffer } from './ca.js';
-import { attempt, type Finding } from './finding.js';
+import { readCsrFile } from '../csr-file.js';
+import { checkAccount, checkCaa, checkClock, checkOffer } from './ca.js';
+import { attempt, failed, type Finding } from './finding.js';
 import { checkHost } from './host.js';
 import { addressesOf, fetchProbe, withProbe } from './probes.js';
 import type { Trials } from './trial.js';
 
-export interface Surgery {
+/** What the checks of all certificates share. */
+export interface Tools {
+  /** Absent if the accounts are in a shared store. */
+  store: Store | undefined;
   solvers: Solvers;
   trials: Trials | undefined;
   httpPort: number;
@@ -20,7 +25,7 @@ export interface Surgery {
   directories: Map<string, Promise<DirectoryReply & { receivedAt: number }>>;
 }
 
-async function checkCa(cert: CertSettings, { directories }: Surgery, context: Context) {
+async function checkCa(cert: CertSettings, { directories, store }: Tools, context: Context) {
   const key = `${cert.ca.server} ${cert.ca.serverCaFile ?? ''}`;
   const asking =
     directories.get(key) ??
@@ -31,6 +36,9 @@ async function checkCa(cert: CertSettings, { directories }: Surgery, context: Co
   if (directory?.date !== undefined) {
     const { date, receivedAt } = directory;
     findings.push(await attempt('clock', () => Promise.resolve(checkClock(date, receivedAt))));
+  }
+  if (directory && store) {
+    findings.push(await attempt('account', () => checkAccount(cert, directory, store)));
   }
   return { findings, identities: directory?.meta?.caaIdentities ?? [] };
 }
@@ -62,12 +70,18 @@ async function checkProof(domain: string, solver: Solver, resolver: Resolver, po
 }
 
 /** Every check for one certificate. */
-export async function examine(cert: CertSettings, surgery: Surgery, context: Context) {
-  const findings: Finding[] = await checkHost(cert, context);
+export async function examine(settings: CertSettings, tools: Tools, context: Context) {
+  const findings: Finding[] = await checkHost(settings, context);
+  const cert = { ...settings };
+  try {
+    if (cert.csr) cert.domains = (await readCsrFile(cert.csr.file)).domains;
+  } catch (error) {
+    return [...findings, failed('csr', error)];
+  }
   if (cert.ca.server === SELF_SIGNED) return findings;
-  const ca = await checkCa(cert, surgery, context);
+  const ca = await checkCa(cert, tools, context);
   findings.push(...ca.findings);
-  const opening = surgery.solvers.solverFor(cert, context);
+  const opening = tools.solvers.solverFor(cert, context);
   const usable = await attempt('challenge', () => opening.then(() => 'its settings can be used'));
   const solver = usable.result === 'ok' ? await opening : undefined;
   if (!solver) findings.push(usable);
@@ -75,12 +89,15 @@ export async function examine(cert: CertSettings, surgery: Surgery, context: Con
     const own = cert.perDomain[domain];
     const resolvers = own && 'dns' in own ? own.dns.resolvers : cert.resolvers;
     const resolver = { resolvers, signal: context.signal };
-    if (!isIP(domain))
-      findings.push(await attempt('caa', () => checkCaa(domain, ca.identities, resolver)));
-    if (solver) findings.push(...(await checkProof(domain, solver, resolver, surgery.httpPort)));
+    if (!isIP(domain)) {
+      const asked = { identities: ca.identities, method: solver?.typeFor(domain) };
+      findings.push(await attempt('caa', () => checkCaa(domain, asked, resolver)));
+    }
+    if (solver) findings.push(...(await checkProof(domain, solver, resolver, tools.httpPort)));
   }
-  const { trials } = surgery;
-  if (trials && solver)
+  const { trials } = tools;
+  if (trials && solver) {
     findings.push(await attempt('trial', () => trials.run(cert, solver, context)));
+  }
   return findings;
 }

@@ -8,6 +8,11 @@ export interface Finding {
   hint?: string | undefined;
 }
 
+export function failed(check: string, error: unknown): Finding {
+  const { message, hint } = toCertkeepError(error);
+  return { check, result: 'failed', message, hint };
+}
+
 /** Runs a check, which resolves with what it found to be right, and throws what is wrong. */
 export async function attempt(
   check: string,
@@ -17,7 +22,6 @@ export async function attempt(
     const found = await work();
     return { check, ...(typeof found === 'string' ? { result: 'ok', message: found } : found) };
   } catch (error) {
-    const { message, hint } = toCertkeepError(error);
-    return { check, result: 'failed', message, hint };
+    return failed(check, error);
   }
 }

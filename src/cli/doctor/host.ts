@@ -6,7 +6,7 @@ import { CertkeepError } from '../../system/errors.js';
 import { failureOf, runProgram } from '../../system/programs.js';
 import { SECOND } from '../../system/time.js';
 import { resolveOwnership } from '../../system/users.js';
-import { attempt, type Finding } from './finding.js';
+import { attempt, failed, type Finding } from './finding.js';
 
 async function checkService(command: string[], service: string, { signal }: Context) {
   const [program = ''] = command;
@@ -39,9 +39,7 @@ export async function checkHost(cert: CertSettings, context: Context): Promise<F
   const findings = [owners];
   if (cert.readers.length > 0 && owners.result === 'ok') {
     const faults = await checkReaders(cert);
-    for (const { message, hint } of faults) {
-      findings.push({ check: 'readers', result: 'failed', message, hint });
-    }
+    findings.push(...faults.map((fault) => failed('readers', fault)));
     const message = `${cert.readers.join(', ')} can read the files`;
     if (faults.length === 0) findings.push({ check: 'readers', result: 'ok', message });
   }
