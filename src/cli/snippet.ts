@@ -1,4 +1,5 @@
 import { printable, UsageError } from '../system/errors.js';
+import { readCsrFile } from './csr-file.js';
 import type { Session } from './session.js';
 import { apache } from './snippets/apache.js';
 import { nginx } from './snippets/nginx.js';
@@ -9,12 +10,14 @@ const SNIPPETS = new Map(Object.entries({ nginx, apache, postgresql, opensmtpd, 
 export async function run(session: Session, [kind = '', name = '']: string[]): Promise<number> {
   const snippet = SNIPPETS.get(kind);
   if (!snippet) {
-    throw new UsageError('usage', `there is no snippet for "${printable(kind, 50)}"`, {
+    throw new UsageError('bad-usage', `there is no snippet for "${printable(kind, 50)}"`, {
       hint: `Choose one of ${[...SNIPPETS.keys()].join(', ')}.`,
     });
   }
-  for (const cert of session.select(await session.loadConfig(), [name])) {
-    const text = snippet(cert).join('\n');
+  const config = await session.loadConfig();
+  for (const cert of session.select(config, [name])) {
+    const { domains } = cert.csr ? await readCsrFile(cert.csr.file) : cert;
+    const text = snippet({ ...cert, domains }, config.certs).join('\n');
     if (session.json) session.printJson({ kind, name: cert.name, text: `${text}\n` });
     else session.print(text);
   }

@@ -56,14 +56,28 @@ describe('check', () => {
       'eab.test': { eab: { kid: 'k', hmacKeyFile: 'gone' } },
       'roots.test': { serverCaFile: 'empty' },
       'csr.test': { csr: 'csr', csrKey: 'key' },
+      'no-csr.test': { csr: 'gone', csrKey: 'key' },
+      'no-roots.test': { serverCaFile: 'gone' },
       'reader.test': { readers: ['nosuchuser'] },
       'copy.test': { copies: [{ path: 'k', content: 'key', owner: 'nosuchuser' }] },
     };
-    const notify = { webhookFile: 'gone' };
+    const notify = [{ webhookFile: 'gone' }, { webhookFile: 'empty' }];
     const { status, stdout } = await check({ certs, notify }, { empty: '', csr, key });
     expect(status).toBe(1);
-    const failed = JSON.parse(stdout).problems.map(({ cert }) => cert);
-    expect(failed).toEqual([null, ...Object.keys(certs).slice(1)]);
+    expect(JSON.parse(stdout).problems.map(({ cert, code }) => `${cert} ${code}`)).toEqual([
+      'null secret-missing',
+      'null notify-failed',
+      'group.test unknown-group',
+      'file.test secret-missing',
+      'form.test credentials-missing',
+      'eab.test secret-missing',
+      'roots.test ca-file-unusable',
+      'csr.test csr-key-mismatch',
+      'no-csr.test csr-missing',
+      'no-roots.test ca-file-unusable',
+      'reader.test unknown-user',
+      'copy.test unknown-user',
+    ]);
   });
 });
 
@@ -86,7 +100,8 @@ describe('init', () => {
 
   test('does not accept the terms by itself', async () => {
     const cwd = tempDir();
-    const { stderr } = await certkeep(['init', '*.a.test', '--dns-provider', 'exec'], { cwd });
+    const args = ['init', '*.a.test', '--dns-provider', 'exec', '--server', SERVER];
+    const { stderr } = await certkeep(args, { cwd });
     expect(stderr).toContain('acceptTerms');
     expect(await configIn(cwd)).toMatchObject({
       acceptTerms: false,
@@ -103,37 +118,81 @@ describe('init', () => {
     },
   );
 
-  test.skipIf(process.platform !== 'linux')(
-    "asks on a terminal (util-linux's script)",
-    async () => {
-      const cwd = tempDir();
-      const command = `'${process.execPath}' '${CLI}' init`;
-      const child = spawn('script', ['-qec', command, '/dev/null'], { cwd });
-      const exit = new Promise((resolve) => child.once('close', resolve));
-      let screen = '';
-      child.stdout.on('data', (chunk) => (screen += chunk));
-      const answers = {
-        Names: 'a.test, b.test',
-        'port 80': '',
-        reload: '',
-        email: '',
-        Accept: 'y',
-      };
-      try {
-        for (const [question, answer] of Object.entries(answers)) {
-          await eventually(() => screen.includes(question));
-          child.stdin.write(`${answer}\r`);
-        }
-        expect(await exit).toBe(0);
-      } finally {
-        child.kill();
+  test('a write that fails leaves no file to block the next try', async () => {
+    const cwd = tempDir();
+    const prefix = ['sh', '-c', 'trap "" XFSZ; ulimit -f 0; exec "$@"', 'sh'];
+    const args = ['init', 'a.test', '--server', 'selfsigned'];
+    const { status, stderr } = await certkeep(args, { cwd, prefix });
+    expect([status, stderr]).toEqual([1, expect.stringContaining('EFBIG')]);
+    expect(readdirSync(cwd)).toEqual([]);
+  });
+});
+
+describe.skipIf(process.platform !== 'linux')("init on a terminal (util-linux's script)", () => {
+  /** Each step waits for new text on the screen, and then types. */
+  async function converse(steps) {
+    const cwd = tempDir();
+    const command = `exec '${process.execPath}' '${CLI}' init --server ${SERVER}`;
+    const env = { ...process.env, HOME: cwd, SHELL: '/bin/sh' };
+    const child = spawn('script', ['-qec', command, '/dev/null'], { cwd, env });
+    const exit = new Promise((resolve) => child.once('close', resolve));
+    let screen = '';
+    child.stdout.on('data', (chunk) => (screen += chunk));
+    try {
+      for (const [text, keys] of steps) {
+        await eventually(() => screen.includes(text));
+        screen = '';
+        child.stdin.write(keys);
       }
-      expect(await configIn(cwd)).toMatchObject({
-        acceptTerms: true,
-        certs: [{ domains: ['a.test', 'b.test'], challenge: { kind: 'listenHTTP' } }],
-      });
-    },
-  );
+      return { cwd, status: await exit, screen };
+    } finally {
+      child.kill();
+    }
+  }
+
+  test('with no webroot it chooses a listener', async () => {
+    const { cwd, status } = await converse([
+      ['Names', 'a.test, b.test\r'],
+      ['port 80', '\r'],
+      ['reload', '\r'],
+      ['email', '\r'],
+      ['Accept', 'y\r'],
+    ]);
+    expect(status).toBe(0);
+    expect(await configIn(cwd)).toMatchObject({
+      acceptTerms: true,
+      certs: [{ domains: ['a.test', 'b.test'], challenge: { kind: 'listenHTTP' } }],
+    });
+  });
+
+  test('a wrong answer is asked for again, and pasted answers are kept', async () => {
+    const { cwd, status } = await converse([
+      ['Names', 'https://a.test\r'],
+      ['not a bare host name', '*.a.test\rcloudfare\r'],
+      ['the nearest is', 'cloudflare\r~/cf.env\rnginx postfix\rme\r'],
+      ['one email address', 'me@a.test\r\r'],
+    ]);
+    expect(status).toBe(0);
+    expect(await configIn(cwd)).toMatchObject({
+      acceptTerms: false,
+      certs: [
+        {
+          ca: { email: 'me@a.test' },
+          challenge: { provider: 'cloudflare', dns: { environmentFile: join(cwd, 'cf.env') } },
+          reloadServices: ['nginx', 'postfix'],
+        },
+      ],
+    });
+  });
+
+  test.each([
+    ['Ctrl-C', '\x03'],
+    ['Ctrl-D', '\x04'],
+  ])('%s writes nothing', async (_, key) => {
+    const { cwd, status, screen } = await converse([['Names', key]]);
+    expect([status, screen]).toEqual([1, expect.stringContaining('nothing was written')]);
+    expect(readdirSync(cwd)).toEqual([]);
+  });
 });
 
 describe('tsig-keygen', () => {
