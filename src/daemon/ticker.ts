@@ -1,4 +1,6 @@
+import type { ScheduledTask } from 'node-cron';
 import type { Logger } from '../system/context.js';
+import { SECOND } from '../system/time.js';
 
 export interface TickHandlers {
   onTick: () => void;
@@ -6,47 +8,55 @@ export interface TickHandlers {
   onClockSetBack: () => void;
 }
 
-/** Two checks further apart than this mean a suspended host or a clock that was set forward. */
-const LONGEST_GAP_MS = 5000;
-/** How long before each tick the clock is checked. */
-const CHECK_LEAD_MS = 3;
+interface Matcher {
+  getNextMatch: (after: Date) => Date;
+}
 
 /**
- * Ticks once a second until the returned function is called.
- *
- * node-cron sleeps through a clock that is set back, and after a jump forward it walks through
- * every missed second with the event loop blocked. So the clock is checked just before each tick,
- * and the task is started afresh if it has jumped.
+ * After a jump forward, node-cron walks through every missed second with the event loop blocked.
+ * No check from outside can be sure to come between the jump and that walk, and no option turns it
+ * off, so the task's matcher is made to pass over the past. The ticker's tests fail if a new
+ * version of node-cron moves it.
  */
+function skipMissedSeconds(task: ScheduledTask): void {
+  const { timeMatcher } = task as ScheduledTask & { timeMatcher: Matcher };
+  const nextAfter = timeMatcher.getNextMatch.bind(timeMatcher);
+  timeMatcher.getNextMatch = (after) =>
+    nextAfter(new Date(Math.max(after.getTime(), Date.now() - SECOND)));
+}
+
+/** Ticks once a second, whatever happens to the clock, until the returned function is called. */
 export async function startTicker(handlers: TickHandlers, log: Logger): Promise<() => void> {
-  const { schedule } = await import('node-cron');
+  const { createTask } = await import('node-cron');
   const note = (message: string | Error): void => {
     log.error(`the scheduler reports: ${String(message)}`);
   };
-  const task = schedule('* * * * * *', handlers.onTick, {
+  let latest = Date.now();
+  const tick = (): void => {
+    latest = Math.max(latest, Date.now());
+    handlers.onTick();
+  };
+  const task = createTask('* * * * * *', tick, {
     // A local zone would repeat or skip an hour twice a year.
     timezone: 'UTC',
     suppressMissedWarning: true,
     logger: { debug: () => undefined, info: note, warn: note, error: note },
   });
+  skipMissedSeconds(task);
+  void task.start();
 
-  let checkedAt = Date.now();
-  let timer: NodeJS.Timeout;
-  const checkClock = (): void => {
-    const now = Date.now();
-    const gap = now - checkedAt;
-    checkedAt = now;
-    if (gap < 0 || gap > LONGEST_GAP_MS) {
-      void task.stop();
-      void task.start();
-      if (gap < 0) handlers.onClockSetBack();
-    }
-    timer = setTimeout(checkClock, 1000 - ((now + CHECK_LEAD_MS) % 1000));
-  };
-  checkClock();
+  // When the clock is set back, node-cron sleeps until it has caught up. Intervals ignore the clock.
+  const watch = setInterval(() => {
+    const before = latest;
+    latest = Date.now();
+    if (latest >= before) return;
+    void task.stop();
+    void task.start();
+    handlers.onClockSetBack();
+  }, SECOND);
 
   return () => {
-    clearTimeout(timer);
+    clearInterval(watch);
     void task.destroy();
   };
 }

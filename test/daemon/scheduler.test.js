@@ -108,21 +108,45 @@ describe('the scheduler', () => {
 describe('the ticker', () => {
   afterEach(() => vi.useRealTimers());
 
-  test.each([
-    ['forward by ten years', 3650 * DAY, 0],
-    ['back by a year', -365 * DAY, 1],
-  ])('goes on after the clock is set %s', async (_, jump, timesSetBack) => {
+  /** It has ticked three times, and the next tick is `leadMs` away. */
+  async function ticking(leadMs) {
     await import('node-cron');
-    vi.useFakeTimers({ now: Date.UTC(2030, 0, 1) });
+    vi.useFakeTimers({ now: Date.UTC(2030, 0, 1) + 250 });
     const handlers = { onTick: vi.fn(), onClockSetBack: vi.fn() };
     const stop = await startTicker(handlers, recordingContext().log);
-    await vi.advanceTimersByTimeAsync(3500);
+    await vi.advanceTimersByTimeAsync(3750 - leadMs);
     expect(handlers.onTick).toHaveBeenCalledTimes(3);
-    vi.setSystemTime(Date.now() + jump);
+    return { ...handlers, stop };
+  }
+
+  async function expectTickEachSecond(onTick) {
+    await vi.advanceTimersByTimeAsync(2000);
+    onTick.mockClear();
     await vi.advanceTimersByTimeAsync(3000);
-    expect(handlers.onTick).toHaveBeenCalledTimes(6);
-    expect(handlers.onClockSetBack).toHaveBeenCalledTimes(timesSetBack);
+    expect(onTick).toHaveBeenCalledTimes(3);
+  }
+
+  test.each([
+    ['forward by ten years', 500, 3650 * DAY, 0],
+    ['forward by ten years', 1, 3650 * DAY, 0],
+    ['back by a year', 500, -365 * DAY, 1],
+    ['back by a year', 1, -365 * DAY, 1],
+  ])('goes on when the clock is set %s, %i ms before a tick', async (_, leadMs, jump, setBack) => {
+    const { onTick, onClockSetBack, stop } = await ticking(leadMs);
+    vi.setSystemTime(Date.now() + jump);
+    await expectTickEachSecond(onTick);
+    expect(onClockSetBack).toHaveBeenCalledTimes(setBack);
     stop();
     expect(vi.getTimerCount()).toBe(0);
+  });
+
+  test('goes on when the clock is wrong for a single tick', async () => {
+    const { onTick, onClockSetBack, stop } = await ticking(1);
+    vi.setSystemTime(Date.now() + DAY);
+    await vi.advanceTimersByTimeAsync(2);
+    vi.setSystemTime(Date.now() - DAY);
+    await expectTickEachSecond(onTick);
+    expect(onClockSetBack).toHaveBeenCalledOnce();
+    stop();
   });
 });
