@@ -57,6 +57,7 @@ test('a daemon answers for a certificate that its own config does not have yet',
   const other = { 'other.example.test': { server: 'selfsigned' }, 'old.example.test': {} };
   const behind = newHost(lab, other, { defaults: { listenHTTP: `127.0.0.1:${port}` } });
   behind.start();
+  await untilDaemonsJoin(lab, 1);
   await untilIdentical([behind], Object.keys(other));
 
   const ahead = newHost(lab, { 'new.example.test': { webroot: tempDir() } });
@@ -83,6 +84,7 @@ test("a daemon answers another host's TLS-ALPN challenge", async () => {
   const reached = { listenTLS: `127.0.0.1:${lab.pebble.tlsPort}` };
   const answering = newHost(lab, { 'own.example.test': reached });
   answering.start();
+  await untilDaemonsJoin(lab, 1);
   await untilIdentical([answering], ['own.example.test']);
 
   const ordering = newHost(lab, { [name]: { listenTLS: `127.0.0.1:${await freePort()}` } });

@@ -42,11 +42,17 @@ test.each(['newOrder', 'finalize'])(
   async (kind) => {
     const hosts = [host(), host()];
     const held = holdFirst(lab.relay, kind);
-    for (const each of hosts) each.start();
+    hosts[0].start();
     const release = await held;
+    const waiting = hosts[1].start();
     await untilDaemonsJoin(lab, 2);
+    // Its pause before it takes a freed lock is short, and a slow machine could outlast it.
+    waiting.kill('SIGSTOP');
     await lab.postgres.restart();
+    await untilDaemonsJoin(lab, 1);
     release();
+    await untilIdentical([hosts[0]], [name]);
+    waiting.kill('SIGCONT');
 
     await untilIdentical(hosts, [name]);
     expect(lab.relay.count('newOrder')).toBe(1);

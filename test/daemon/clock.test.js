@@ -46,7 +46,9 @@ test('a renewal months away overflows no timer, and follows the wall clock', asy
 
 test("the moment in the CA's window outlives a restart, and the order says what it replaces", async () => {
   const window = { start: Date.now() + 1.5 * DAY, end: Date.now() + 2 * DAY };
-  ca.relay.renewalInfo = window;
+  // Only the first certificate has this window, or the next would be due as soon as it came.
+  let firstId;
+  ca.relay.renewalInfo = (id) => id !== (firstId ??= id) || window;
   const host = createHost({ certs: { [NAME]: ca.byHttp } });
   const daemon = await host.startDaemon();
   const first = await host.issued(NAME);
@@ -65,8 +67,7 @@ test("the moment in the CA's window outlives a restart, and the order says what 
 
   host.shiftClock(2.01 * DAY);
   await host.issued(NAME, first);
-  const asked = ca.relay.requests.find(({ kind }) => kind === 'renewalInfo');
-  expect(ca.relay.replaces).toEqual([asked.path.split('/').at(-1)]);
+  expect(ca.relay.replaces).toEqual([firstId]);
 });
 
 test('an order whose "replaces" is refused is placed again without it', async () => {

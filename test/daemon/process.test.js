@@ -9,20 +9,22 @@ import {
   writeFileSync,
 } from 'node:fs';
 import { expect, test } from 'vitest';
-import { freePort, problem } from '../../pebble/servers.js';
+import { freePort, problem, request } from '../../pebble/servers.js';
 import { CLI, eventually } from '../support/cli.js';
 import { createHost, startReceiver, useCa } from './support.js';
 
 const [A, B] = ['a.example.test', 'b.example.test'];
 const ca = useCa();
 const hang = (kind) =>
-  ca.relay.intercept((request) => request.kind === kind && new Promise(() => {}));
+  ca.relay.intercept((asked) => asked.kind === kind && new Promise(() => {}));
 
 test('SIGHUP keeps the old config if the new one is bad, and takes a good one', async () => {
   const [first, second] = [await freePort(), await freePort()];
   const config = { defaults: ca.byHttp, listenStatus: `127.0.0.1:${first}`, certs: { [A]: {} } };
   const host = createHost(config);
-  const status = async (port) => (await fetch(`http://127.0.0.1:${port}/status.json`)).json();
+  // Not `fetch`, which may reuse a connection that a reload is closing.
+  const status = async (port) =>
+    JSON.parse((await request(`http://127.0.0.1:${port}/status.json`)).body);
   const daemon = await host.startDaemon();
   await eventually(async () => (await fetch(`http://127.0.0.1:${first}/readyz`)).ok);
 
@@ -31,7 +33,7 @@ test('SIGHUP keeps the old config if the new one is bad, and takes a good one', 
   await daemon.logs(/keeping the old config.*noSuchOption/);
   expect(await status(first)).toMatchObject({
     certs: [{ name: A, state: 'valid' }],
-    configError: {},
+    configError: { message: expect.stringContaining('noSuchOption') },
   });
 
   host.configure({ ...config, listenStatus: `127.0.0.1:${ca.relay.port}` });
@@ -87,7 +89,8 @@ test('files deleted or changed behind its back are put right', async () => {
   await eventually(() => existsSync(host.live(A, 'chain.pem')));
   expect(ca.relay.count('newOrder')).toBe(1);
 
-  // In one step: the daemon would refill a directory that is emptied file by file.
+  // In one step, and between jobs: the daemon would refill a directory that it is working on.
+  await eventually(async () => !(await host.status(A)).hooksPending);
   renameSync(host.live(A, ''), host.path('removed'));
   await host.issued(A, first);
 });
@@ -99,7 +102,7 @@ test('a hook that hangs delays no other certificate, and is not run twice', asyn
   const certs = { [A]: slow, [B]: { reloadServices: ['web'], reloadCommand } };
   host.configure({ defaults: ca.byHttp, certs });
   const daemon = await host.startDaemon();
-  await eventually(() => host.lines('reloads').length === 1);
+  await eventually(() => host.lines('slow')[0] === 'ran' && host.lines('reloads')[0] === 'web');
   rmSync(host.live(B, 'key.pem'));
   await eventually(() => existsSync(host.live(B, 'key.pem')));
   expect(host.lines('slow')).toEqual(['ran']);
@@ -127,7 +130,9 @@ test('a failure is logged as JSON and notified once across a restart, then recov
     ({ kind }) => kind === 'newOrder' && problem(400, 'rejectedIdentifier', 'not for you'),
   );
   const first = await host.startDaemon(['--json', '-v']);
-  await eventually(() => receiver.accepted.length === 1);
+  // A daemon that is stopped before it has read the receiver's answer sends the event again.
+  const record = host.path(`state/.certkeep/notified/${A}.json`);
+  await eventually(() => JSON.parse(readFileSync(record)).unsent.length === 0);
   const { stdout, stderr } = await first.stop();
   const errors = stderr
     .trim()
@@ -139,8 +144,8 @@ test('a failure is logged as JSON and notified once across a restart, then recov
   expect(stdout).toBe('');
   for (const secret of ['MARKED-SECRET', ca.bind.key.secret]) expect(stderr).not.toContain(secret);
 
-  await host.startDaemon();
   allow();
+  await (await host.startDaemon()).logs(/not for you/);
   host.shiftClock(120_000);
   await eventually(() => receiver.events().includes('recovery'));
   expect(receiver.events()).toEqual(['failure', 'recovery']);

@@ -54,7 +54,7 @@ test('a revocation from outside leads to a new key and certificate, and a notifi
 
   expect((await atPebble(await host.issued(A, leaf))).Status).toBe('Valid');
   expect(host.key(A)).not.toBe(key);
-  await eventually(() => expect(receiver.events()).toEqual(['revoked']), { timeoutMs: 20_000 });
+  await eventually(() => expect(receiver.events()).toEqual(['revoked']));
   await daemon.stop();
   expect(ca.relay.count('newOrder')).toBe(2);
 });

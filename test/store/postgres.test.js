@@ -1,8 +1,9 @@
 import { once } from 'node:events';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:net';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { generateIdentity } from 'age-encryption';
-import { afterAll, beforeAll, beforeEach, expect, onTestFinished, test } from 'vitest';
+import { afterAll, beforeAll, beforeEach, expect, onTestFinished, test, vi } from 'vitest';
 import { freePort, startPostgres } from '../../pebble/servers.js';
 import { PostgresStore } from '../../src/store/postgres/store.js';
 import { eventually } from '../support/cli.js';
@@ -36,6 +37,27 @@ test('a host that has lost its lock cannot overwrite a newer result', async () =
   await expect(slow.delete('certs', 'a')).rejects.toMatchObject({ code: 'store-lock-lost' });
   await lost.release();
   expect(await fast.get('certs', 'a')).toBe('newer');
+});
+
+test('after a restart, the host that held a lock gets it back before one that waits', async () => {
+  const [holder, waiter] = [open(), open()];
+  const held = await holder.lock('certs', 'a', signal);
+  await waiter.list('certs');
+  // Time stands still, so that the holder's head start lasts on a slow machine too.
+  const frozen = vi.spyOn(performance, 'now').mockReturnValue(performance.now());
+  onTestFinished(() => frozen.mockRestore());
+  const reconnected = once(waiter.link, 'up');
+  await postgres.restart();
+  await reconnected;
+
+  const waiting = waiter.lock('certs', 'a', signal);
+  await sleep(100);
+  expect(await holder.lockAgain('certs', 'a', async () => true)).toBe(true);
+  await holder.put('certs', 'a', 'finished');
+  frozen.mockRestore();
+  await held.release();
+  await waiting;
+  expect(await waiter.get('certs', 'a')).toBe('finished');
 });
 
 test('a write is refused when a pooler has handed it to another session', async () => {
