@@ -1,5 +1,4 @@
 import type { JobResult } from '../renewal/engine-types.js';
-import type { CertkeepError } from '../system/errors.js';
 import { formatDuration } from '../system/time.js';
 import { isUsable, lifetimeOf } from './expiry.js';
 
@@ -45,11 +44,13 @@ export function observeCert(result: JobResult, now: number): Observation {
   if (status.state === 'revoked') {
     troubles.set('revoked', notice('revoked', 'the certificate is revoked and not yet replaced'));
   }
+  // By serial: a hook that keeps failing puts recovery off for longer than one certificate lasts.
+  const serial = String(status.serial);
   if (lifetime && now > lifetime.end) {
-    troubles.set('expired', notice('expired', 'the certificate has expired'));
+    troubles.set(`expired:${serial}`, notice('expired', 'the certificate has expired'));
   } else if (lifetime && now >= lifetime.nearEnd) {
     const left = formatDuration(lifetime.end - now);
-    troubles.set('expiring', notice('expiring', `the certificate expires in ${left}`));
+    troubles.set(`expiring:${serial}`, notice('expiring', `the certificate expires in ${left}`));
   }
 
   const observation: Observation = { troubles };
@@ -66,7 +67,13 @@ export function observeCert(result: JobResult, now: number): Observation {
   return observation;
 }
 
-export function observeStore(problem: CertkeepError | undefined): Observation {
+export interface StoreProblem {
+  code: string;
+  message: string;
+  hint?: string | undefined;
+}
+
+export function observeStore(problem: StoreProblem | undefined): Observation {
   const about = { cert: null, code: null, hint: null, notAfter: null };
   if (!problem) {
     const message = 'the shared store can be used again';

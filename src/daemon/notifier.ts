@@ -6,13 +6,15 @@ import type { Store } from '../store/store.js';
 import type { Context } from '../system/context.js';
 import { type CertkeepError, toCertkeepError } from '../system/errors.js';
 import { HOUR, MINUTE, SECOND } from '../system/time.js';
-import { EVENT_KINDS, newsOf, type Observation, observeCert, observeStore } from './events.js';
+import { EVENT_KINDS, newsOf, observeCert, observeStore } from './events.js';
+import type { Observation, StoreProblem } from './events.js';
 import { send, targetId } from './notify-targets.js';
 
 const COLLECTION = 'notified';
 const STORE_ID = '_shared-store';
 /** For each certificate. A target that stays down gets the latest ones when it is back. */
 const MOST_UNSENT = 20;
+const LONGEST_PAUSE = HOUR;
 
 const optionalText = v.nullable(v.string());
 const RecordSchema = v.object({
@@ -46,6 +48,7 @@ interface Channel {
 export class Notifier {
   private readonly records = new Map<string, Notified>();
   private readonly channels: Channel[];
+  private storeTroubles: string[] = [];
   private writes = Promise.resolve();
 
   constructor(
@@ -74,11 +77,17 @@ export class Notifier {
   }
 
   noteResult(result: JobResult): void {
-    this.note(result.name, observeCert(result, this.context.clock.now()));
+    const seen = observeCert(result, this.context.clock.now());
+    // The store's trouble shows in every certificate's status, and is one event all the same.
+    for (const key of this.storeTroubles) seen.troubles.delete(key);
+    this.note(result.name, seen);
   }
 
-  noteStore(problem: CertkeepError | undefined): void {
-    this.note(STORE_ID, observeStore(problem));
+  /** Call it before noting the results that the problem has touched. */
+  noteStore(problem: StoreProblem | undefined): void {
+    const seen = observeStore(problem);
+    this.storeTroubles = [...seen.troubles.keys()];
+    this.note(STORE_ID, seen);
   }
 
   get unsentCount(): number {
@@ -89,7 +98,9 @@ export class Notifier {
   async deliver(): Promise<void> {
     const now = this.context.clock.now();
     for (const channel of this.channels) {
-      if (channel.sending || channel.retryAt > now) continue;
+      // A longer pause was planned before the clock was set back.
+      const pausing = channel.retryAt > now && channel.retryAt <= now + LONGEST_PAUSE;
+      if (channel.sending || pausing) continue;
       channel.sending = this.drain(channel).finally(() => (channel.sending = undefined));
     }
     await this.idle();
@@ -139,14 +150,10 @@ export class Notifier {
     if (this.context.signal.aborted) return;
     const now = this.context.clock.now();
     const delay = Math.min(2 * SECOND * 3 ** channel.failures++, 15 * MINUTE);
-    channel.retryAt = Math.max(now + delay, Math.min(error.retryAt ?? 0, now + HOUR));
-    this.context.log.warn(
-      `a notification was not sent, and will be tried again: ${error.message}`,
-      {
-        code: error.code,
-        hint: error.hint,
-      },
-    );
+    channel.retryAt = Math.max(now + delay, Math.min(error.retryAt ?? 0, now + LONGEST_PAUSE));
+    const { message, code, hint } = error;
+    const warning = `a notification was not sent, and will be tried again: ${message}`;
+    this.context.log.warn(warning, { code, hint });
   }
 
   private save(id: string, record: Notified): void {
@@ -165,10 +172,18 @@ export class Notifier {
   }
 }
 
+/** A lost lock is the one error of the store that concerns a single certificate. */
+function storeProblemIn(results: JobResult[]): StoreProblem | undefined {
+  return results
+    .flatMap(({ error, status }): StoreProblem | [] => error ?? status.lastError ?? [])
+    .find(({ code }) => code.startsWith('store-') && code !== 'store-lock-lost');
+}
+
 /** For a single pass: one try at each notification. The next run sends what is left. */
 export async function notifyOnce(config: Config, results: JobResult[], context: Context) {
   const notifier = new Notifier(config.notify, openFileStore(config.stateDir), context);
   await notifier.load();
+  if (config.store) notifier.noteStore(storeProblemIn(results));
   for (const result of results) notifier.noteResult(result);
   await notifier.deliver();
 }

@@ -56,7 +56,7 @@ export class Shift {
   tick(): void {
     if (!this.ticking) return;
     this.scheduler.tick();
-    if (this.config.store) this.reportStore();
+    this.reportStore();
     void this.notifier.deliver();
   }
 
@@ -98,6 +98,7 @@ export class Shift {
   }
 
   private reportStore(): void {
+    if (!this.config.store) return;
     const problem = this.engine.storeProblem();
     // Before the first connection, no problem is not yet a recovery.
     if (problem || this.storeSeenWorking) this.notifier.noteStore(problem);
@@ -112,6 +113,7 @@ export class Shift {
   }
 
   private report(result: JobResult, previous: CertStatus | undefined): void {
+    this.reportStore();
     this.notifier.noteResult(result);
     const { error, status } = result;
     if (!error) return;

@@ -3,8 +3,9 @@ import { createPrivateKey } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
-import { findProgram } from '../../pebble/servers.js';
+import { findProgram, freePort, request } from '../../pebble/servers.js';
 import { sql, storeFiles } from '../store/database.js';
+import { eventually, tempDir } from '../support/cli.js';
 import { newHost, useLab } from './hosts.js';
 
 const lab = useLab({ acme: false });
@@ -117,4 +118,22 @@ test('a revocation on one host makes another replace the key', async () => {
   await first.issue();
   expect(first.pair(name)).toBe(second.pair(name));
   expect(first.leaf(name).publicKey.equals(before)).toBe(false);
+});
+
+test('a daemon that starts in an outage sends one notice, however many certificates it has', async () => {
+  const notices = `${tempDir()}/notices`;
+  const store = await storeFiles(`postgres://u@127.0.0.1:${await freePort()}/db`);
+  const notify = [{ command: `cat >> ${notices}` }];
+  const listenStatus = `127.0.0.1:${await freePort()}`;
+  const three = { 'a.example.test': {}, 'b.example.test': {}, 'c.example.test': {} };
+  const daemon = newHost(lab, three, { store, notify, listenStatus }).start();
+  await eventually(async () => {
+    for (const each of Object.keys(three)) expect(daemon.output.stderr).toContain(`error ${each}:`);
+    const { body } = await request(`http://${listenStatus}/metrics`);
+    expect(body).toMatch(/^certkeep_notifications_unsent 0$/m);
+  });
+  const sent = readFileSync(notices, 'utf8').trim().split('\n');
+  expect(sent.map((line) => JSON.parse(line))).toMatchObject([
+    { cert: null, code: 'store-unreachable' },
+  ]);
 });

@@ -1,11 +1,11 @@
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test, vi } from 'vitest';
-import { Notifier } from '../../src/daemon/notifier.js';
+import { Notifier, notifyOnce } from '../../src/daemon/notifier.js';
 import { openFileStore } from '../../src/store/files.js';
 import { CertkeepError } from '../../src/system/errors.js';
 import { eventually, tempDir } from '../support/cli.js';
-import { recordingContext, startReceiver, statusOf } from './support.js';
+import { DAY, recordingContext, startReceiver, statusOf } from './support.js';
 
 const NAME = 'example.test';
 const failure = (code, message = 'it broke') => ({
@@ -149,4 +149,46 @@ test('an outage of the shared store is told once, and so is its end', async () =
     { event: 'failure', cert: null },
     { event: 'recovery' },
   ]);
+});
+
+test("a store's outage is not told again for each certificate, but their own trouble is", async () => {
+  const receiver = await startReceiver();
+  const config = { notify: [{ webhook: receiver.url }], stateDir: tempDir(), store: {} };
+  const context = recordingContext();
+  const result = (name, lastError, own) => {
+    return {
+      name,
+      action: 'none',
+      status: statusOf(name, context.time, 80, { lastError }),
+      ...own,
+    };
+  };
+  const outage = { code: 'store-unreachable', message: 'no answer' };
+  const during = [result('a', outage), result('b', outage), result('c', null, failure('hook'))];
+  await notifyOnce(config, during, context);
+  await notifyOnce(config, [result('a', null), result('b', null)], context);
+  expect(receiver.accepted).toMatchObject([
+    { event: 'failure', cert: null, code: 'store-unreachable' },
+    { event: 'failure', cert: 'c', code: 'hook' },
+    { event: 'recovery', cert: null },
+  ]);
+});
+
+test('the next certificate to near its end is told too, although a hook still fails', async () => {
+  const receiver = await startReceiver();
+  const { see } = await open([{ webhook: receiver.url }]);
+  await see(failure('hook-failed'), 10, { serial: '01' });
+  for (const daysLeft of [80, 10, 9]) await see(failure('hook-failed'), daysLeft, { serial: '02' });
+  expect(receiver.events()).toEqual(['failure', 'expiring', 'expiring']);
+});
+
+test('a clock that is set back does not prolong the pause after a refusal', async () => {
+  const receiver = await startReceiver();
+  receiver.answer = 500;
+  const { see, notifier, context } = await open([{ webhook: receiver.url }]);
+  await see(failure('network'));
+  receiver.answer = 200;
+  context.time -= 365 * DAY;
+  await notifier.deliver();
+  expect(receiver.events()).toEqual(['failure']);
 });
