@@ -13,7 +13,7 @@ const RELOAD_GRACE_MS = 5 * SECOND;
 /** Keeps the certificates of one config file, from `start` until `stop`. */
 export class Daemon {
   private shift: Shift;
-  private server: StatusServer | undefined;
+  private listener: { address: ListenAddress; server: StatusServer } | undefined;
   private stopTicker: (() => void) | undefined;
   private configError: CertkeepError | undefined;
   private tickedAt = performance.now();
@@ -28,7 +28,6 @@ export class Daemon {
   /** Resolves once the placeholders are written, so that services may start. */
   async start(): Promise<void> {
     await this.listen(this.shift.config.listenStatus);
-    await this.shift.start();
     const onTick = (): void => {
       this.tickedAt = performance.now();
       this.shift.tick();
@@ -37,7 +36,9 @@ export class Daemon {
       this.context.log.warn('the clock was set back; planning every certificate again');
       this.shift.wakeAll();
     };
+    // Before the placeholders: thousands of them take longer than a liveness probe would wait.
     this.stopTicker = await startTicker({ onTick, onClockSetBack }, this.context.log);
+    await this.shift.start();
     this.context.log.info(`started with ${this.describeConfig()}`);
   }
 
@@ -46,9 +47,11 @@ export class Daemon {
     let next: Shift;
     try {
       const config = await load();
-      await this.moveListener(config.listenStatus);
       next = new Shift(config, this.context);
+      // Last, since it is the one step that changes anything.
+      await this.moveListener(config.listenStatus);
     } catch (cause) {
+      this.context.signal.throwIfAborted();
       const { message, code, hint } = (this.configError = toCertkeepError(cause));
       this.context.log.error(`keeping the old config: ${message}`, { code, hint });
       return;
@@ -65,7 +68,7 @@ export class Daemon {
 
   async stop(): Promise<void> {
     this.stopTicker?.();
-    await Promise.all([this.shift.stop(0), this.server?.close()]);
+    await Promise.all([this.shift.stop(0), this.listener?.server.close()]);
   }
 
   private describeConfig(): string {
@@ -74,11 +77,11 @@ export class Daemon {
   }
 
   private async moveListener(address: ListenAddress | undefined): Promise<void> {
-    const before = this.shift.config.listenStatus;
+    const before = this.listener?.address;
     if (isDeepStrictEqual(address, before)) return;
     // The old address is given up first, since the two may overlap.
-    await this.server?.close();
-    this.server = undefined;
+    await this.listener?.server.close();
+    this.listener = undefined;
     try {
       await this.listen(address);
     } catch (error) {
@@ -90,9 +93,10 @@ export class Daemon {
   private async listen(address: ListenAddress | undefined): Promise<void> {
     if (!address) return;
     const { startStatusServer } = await import('./status-server.js');
-    this.server = await startStatusServer(address, {
+    const server = await startStatusServer(address, {
       isAlive: () => performance.now() - this.tickedAt < MINUTE,
       snapshot: async () => ({ ...(await this.shift.snapshot()), configError: this.configError }),
     });
+    this.listener = { address, server };
   }
 }

@@ -1,9 +1,8 @@
 import { createHash } from 'node:crypto';
 import { statSync } from 'node:fs';
 import type { CertSettings, ChallengeSettings } from '../config/settings.js';
+import { LIVE_FILES } from '../deploy/layout.js';
 import { errnoOf } from '../system/errors.js';
-
-const LIVE_FILES = ['key.pem', 'fullchain.pem', 'chain.pem', 'cert.pem', 'full.pem'];
 
 function credentialPaths(challenge: ChallengeSettings | undefined): string[] {
   if (!challenge || !('dns' in challenge)) return [];

@@ -65,15 +65,20 @@ export class Scheduler {
 
   async statuses(): Promise<CertStatus[]> {
     const statuses = [];
-    for (const { cert, running, status } of this.slots) {
-      statuses.push(status && !running ? status : await this.parts.engine.status(cert));
-    }
+    for (const slot of this.slots) statuses.push(await this.statusOf(slot));
     return statuses;
   }
 
   /** Resolves when the jobs that are running now have ended. */
   async idle(): Promise<void> {
     await Promise.all(this.batches);
+  }
+
+  private async statusOf({ cert, running, status }: Slot): Promise<CertStatus> {
+    const { engine } = this.parts;
+    if (!status) return engine.status(cert);
+    // Files that cannot be read are in the last result, and must not hide the other certificates.
+    return running ? engine.status(cert).catch(() => status) : status;
   }
 
   private sweep(): void {

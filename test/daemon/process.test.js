@@ -2,6 +2,7 @@ import { spawnSync } from 'node:child_process';
 import {
   chmodSync,
   existsSync,
+  mkdirSync,
   readFileSync,
   renameSync,
   rmSync,
@@ -15,8 +16,7 @@ import { createHost, startReceiver, useCa } from './support.js';
 
 const [A, B] = ['a.example.test', 'b.example.test'];
 const ca = useCa();
-const hang = (kind) =>
-  ca.relay.intercept((asked) => asked.kind === kind && new Promise(() => {}));
+const hang = (kind) => ca.relay.intercept((asked) => asked.kind === kind && new Promise(() => {}));
 
 test('SIGHUP keeps the old config if the new one is bad, and takes a good one', async () => {
   const [first, second] = [await freePort(), await freePort()];
@@ -40,6 +40,13 @@ test('SIGHUP keeps the old config if the new one is bad, and takes a good one', 
   daemon.kill('SIGHUP');
   await daemon.logs(/keeping the old config: cannot listen/);
   expect((await status(first)).configError.code).toBe('status-listen-failed');
+
+  mkdirSync(host.path('later/.certkeep'), { recursive: true });
+  writeFileSync(host.path('later/.certkeep/version'), '999\n');
+  host.configure({ ...config, listenStatus: `127.0.0.1:${second}`, stateDir: host.path('later') });
+  daemon.kill('SIGHUP');
+  await daemon.logs(/keeping the old config.*state-too-new/);
+  expect((await status(first)).configError.code).toBe('state-too-new');
 
   host.configure({ ...config, listenStatus: `127.0.0.1:${second}`, certs: { [A]: {}, [B]: {} } });
   daemon.kill('SIGHUP');

@@ -14,7 +14,7 @@ function setUp(names) {
     return Promise.all(certs.map(job));
   };
   const parts = {
-    engine: { run },
+    engine: { run, status: () => Promise.reject(new Error('unreadable')) },
     certs: names.map((name) => ({ name })),
     stampOf: ({ name }) => (stamped.push(name), stamps.get(name) ?? ''),
     onResult() {},
@@ -90,6 +90,15 @@ describe('the scheduler', () => {
     context.time += 0.011 * DAY;
     scheduler.tick();
     expect(batches).toHaveLength(2);
+  });
+
+  test('gives the last status of a running certificate whose files cannot be read', async () => {
+    const { scheduler, end } = setUp(['a', 'b']);
+    end('a');
+    end('b');
+    scheduler.wake(['a']);
+    scheduler.tick();
+    expect(await scheduler.statuses()).toMatchObject([{ name: 'a' }, { name: 'b' }]);
   });
 
   test('logs a batch that throws, and tries it again a minute later', async () => {
