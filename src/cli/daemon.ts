@@ -27,7 +27,7 @@ function exitInTime({ signal, log }: Context): void {
     setTimeout(() => {
       log.warn('stopped before every job had ended; the next run cleans up after them');
       process.exit(0);
-    }, STOP_DEADLINE_MS).unref();
+    }, STOP_DEADLINE_MS);
   });
 }
 

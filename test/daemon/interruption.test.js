@@ -1,4 +1,5 @@
 import { createPrivateKey } from 'node:crypto';
+import { writeFileSync } from 'node:fs';
 import { expect, test } from 'vitest';
 import { problem } from '../../pebble/servers.js';
 import { eventually } from '../support/cli.js';
@@ -92,4 +93,30 @@ test('SIGHUP during an order frees the challenge port, and the new config finish
   await host.issued(NAME);
   expect(daemon.output.stderr).not.toMatch(/ error /);
   expect(ca.relay.count('newOrder')).toBe(1);
+});
+
+test('a provider that hangs does not keep it from exiting, and the next run cleans up', async () => {
+  const host = createHost({});
+  const provide = (remove) =>
+    writeFileSync(
+      host.path('dns.mjs'),
+      `import { appendFileSync } from 'node:fs';
+      export default () => ({ needsZone: false, add() {}, remove: ${remove} });`,
+    );
+  const cert = { ...ca.byDns, dnsProvider: host.path('dns.mjs'), dnsPropagationCheck: false };
+  host.configure({ certs: { [NAME]: cert } });
+  provide('() => new Promise(() => {})');
+  const release = ca.relay.intercept(({ kind }) => kind === 'challenge' && new Promise(() => {}));
+  const daemon = await host.startDaemon();
+  await eventually(() => ca.relay.count('challenge') === 1);
+  const { status, stderr } = await daemon.stop();
+  expect(stderr).toContain('stopped before every job had ended');
+  expect(status).toBe(0);
+
+  release();
+  provide(`([{ name }]) => appendFileSync(${JSON.stringify(host.path('removed'))}, name)`);
+  // The order gets no further, so the one removal is that of the leftover.
+  ca.relay.intercept(({ method }) => method === 'POST' && problem(403, 'unauthorized', 'no'));
+  expect((await host.run('issue')).stderr).toContain('removed the challenge answers');
+  expect(host.lines('removed')).toEqual([`_acme-challenge.${NAME}`]);
 });

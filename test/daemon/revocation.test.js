@@ -1,7 +1,12 @@
+import { execFileSync } from 'node:child_process';
 import { createPublicKey, sign } from 'node:crypto';
-import { expect, test } from 'vitest';
+import { once } from 'node:events';
+import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { createServer } from 'node:http';
+import { join } from 'node:path';
+import { expect, onTestFinished, test } from 'vitest';
 import { problem, request } from '../../pebble/servers.js';
-import { eventually } from '../support/cli.js';
+import { eventually, tempDir } from '../support/cli.js';
 import { createHost, DAY, startReceiver, useCa } from './support.js';
 
 const [A, B] = ['a.example.test', 'b.example.test'];
@@ -45,6 +50,7 @@ test('a revocation from outside leads to a new key and certificate, and a notifi
   await revokeFromOutside(leaf, key);
   expect((await atPebble(leaf)).Status).toBe('Revoked');
   // Pebble 2.4 publishes revocations nowhere, so the relay answers as Let's Encrypt would.
+  onTestFinished(() => void (ca.relay.renewalInfo = true));
   ca.relay.renewalInfo = (_, asked) =>
     asked.serialNumber !== leaf.serialNumber || {
       start: Date.now() - 3600e3,
@@ -57,6 +63,48 @@ test('a revocation from outside leads to a new key and certificate, and a notifi
   await eventually(() => expect(receiver.events()).toEqual(['revoked']));
   await daemon.stop();
   expect(ca.relay.count('newOrder')).toBe(2);
+});
+
+/** Pebble 2.4 has no CRLs. This gives a pair from openssl, and serves the CRL that it names. */
+async function pairWithCrl(name) {
+  const cwd = tempDir();
+  const openssl = (line) => execFileSync('openssl', line.split(' '), { cwd, stdio: 'pipe' });
+  const read = (file) => readFileSync(join(cwd, file), 'utf8');
+  const server = createServer((_, response) => response.end(read('crl')));
+  await once(server.listen(0, '127.0.0.1'), 'listening');
+  onTestFinished(() => server.close().closeAllConnections());
+
+  writeFileSync(join(cwd, 'cnf'), '[ca]\ndefault_ca=x\n[x]\ndatabase=index\ndefault_md=sha256\n');
+  writeFileSync(join(cwd, 'index'), '');
+  const create = 'req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -days 90';
+  const point = `crlDistributionPoints=URI:http://127.0.0.1:${server.address().port}/crl`;
+  const extensions = `-addext subjectAltName=DNS:${name} -addext ${point}`;
+  openssl(`${create} -subj /CN=ca -keyout ca.key -out ca`);
+  openssl(`${create} -subj /CN=leaf -keyout key -out leaf -CA ca -CAkey ca.key ${extensions}`);
+  const asCa = (action) => openssl(`ca -config cnf -cert ca -keyfile ca.key ${action}`);
+  const publish = () => asCa('-gencrl -crldays 7 -out crl');
+  publish();
+  const revoke = () => (asCa('-revoke leaf'), publish());
+  return { key: read('key'), fullchain: read('leaf') + read('ca'), revoke };
+}
+
+test('a serial that appears on the CRL leads to a new key, and a notification', async () => {
+  const [receiver, pair] = [await startReceiver(), await pairWithCrl(A)];
+  const certs = { [A]: { ...ca.byHttp, reuseKey: true } };
+  const host = createHost({ notify: [{ webhook: receiver.url }], certs });
+  mkdirSync(host.live(A, ''), { recursive: true });
+  writeFileSync(host.live(A, 'key.pem'), pair.key);
+  writeFileSync(host.live(A, 'fullchain.pem'), pair.fullchain);
+  expect(await host.run('issue')).toMatchObject({ status: 0 });
+  expect(ca.relay.count('newOrder')).toBe(0);
+  const key = host.key(A);
+
+  await host.startDaemon();
+  pair.revoke();
+  host.shiftClock(1.1 * DAY);
+  await host.issued(A);
+  expect(host.key(A)).not.toBe(key);
+  await eventually(() => expect(receiver.events()).toEqual(['revoked']));
 });
 
 test('revoke shows as revoked in Pebble, and replaces key and certificate', async () => {
