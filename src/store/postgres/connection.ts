@@ -12,6 +12,19 @@ export interface ConnectionEvents {
   onLost(error: CertkeepError): void;
 }
 
+export function closedError(): CertkeepError {
+  return new CertkeepError('store-unreachable', 'the shared store was closed');
+}
+
+/**
+ * pg takes these modes for `verify-full`, but says so in a warning of many lines, and means to
+ * stop checking the certificate in its next version.
+ */
+function withStrictTls(url: string): string {
+  if (/[?&]uselibpqcompat=true(&|$)/.test(url)) return url;
+  return url.replace(/(?<=[?&]sslmode=)(prefer|require|verify-ca)(?=&|$)/, 'verify-full');
+}
+
 /** One PostgreSQL session. Its advisory locks end with it, so it is never reopened. */
 export class Connection {
   lost: CertkeepError | undefined;
@@ -23,7 +36,7 @@ export class Connection {
     private readonly events: ConnectionEvents,
   ) {
     this.client = new pg.Client({
-      connectionString: url,
+      connectionString: withStrictTls(url),
       application_name: `certkeep ${hostname()}`,
       connectionTimeoutMillis: CONNECT_TIMEOUT,
       query_timeout: QUERY_TIMEOUT,
@@ -54,7 +67,7 @@ export class Connection {
   }
 
   async close(): Promise<void> {
-    this.lost ??= new CertkeepError('store-unreachable', 'the shared store was closed');
+    this.lost ??= closedError();
     // A server that has gone silent never answers the goodbye.
     const timer = setTimeout(() => this.client.connection.stream.destroy(), SECOND);
     await this.client.end().catch(() => undefined);

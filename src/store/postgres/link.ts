@@ -4,7 +4,7 @@ import { type Context, silentLogger } from '../../system/context.js';
 import { CertkeepError, toCertkeepError } from '../../system/errors.js';
 import { sleep } from '../../system/retry.js';
 import { SECOND } from '../../system/time.js';
-import { Connection } from './connection.js';
+import { closedError, Connection } from './connection.js';
 import { type Session, startSession } from './schema.js';
 import { parseIdentities } from './sealing.js';
 
@@ -50,7 +50,7 @@ export class Link extends EventEmitter<LinkEvents> {
       await sleep(50, this.context.signal);
     }
     if (this.current) return this.current;
-    throw this.problem ?? new CertkeepError('store-unreachable', 'the shared store was closed');
+    throw this.problem ?? closedError();
   }
 
   /** For work that needs no lock, and that may be done twice. */
@@ -101,7 +101,7 @@ export class Link extends EventEmitter<LinkEvents> {
     const context = this.problem ? { ...this.context, log: silentLogger } : this.context;
     const url = (await readSecret(urlFile, context)).trim();
     const identities = await parseIdentities(await readSecret(keyFile, context), keyFile);
-    if (this.closed) throw new CertkeepError('store-unreachable', 'the shared store was closed');
+    if (this.closed) throw closedError();
     const connection = this.connectionTo(url);
     this.connection = connection;
     await connection.open();
