@@ -1,7 +1,8 @@
 import { readdirSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { freePort, startNginx } from '../../pebble/servers.js';
+import { freePort, startNginx, startPebble } from '../../pebble/servers.js';
+import { startRecursiveBind } from '../challenges/recursive-bind.js';
 import { eventually, tempDir } from '../support/cli.js';
 import { newHost, untilDaemonsJoin, untilIdentical, useLab } from './hosts.js';
 
@@ -91,3 +92,61 @@ test("a daemon answers another host's TLS-ALPN challenge", async () => {
   await ordering.issue();
   expect(ordering.leaf(name).issuer).toMatch(/Pebble/);
 });
+
+test('two hosts that prove one name by TLS-ALPN for different certificates take turns', async () => {
+  const domain = 'both.example.test';
+  const certs = { ec: { domain }, other: { domain } };
+  const ports = [lab.pebble.tlsPort, await freePort()];
+  const hosts = Object.entries(certs).map(([name, cert], index) =>
+    newHost(lab, { [name]: { ...cert, listenTLS: `127.0.0.1:${ports[index]}` } }),
+  );
+  // Both learn what to prove in the same moment, and each could put up its own answer first.
+  let release;
+  const together = new Promise((resolve) => (release = resolve));
+  lab.relay.intercept(async ({ kind }, forward) => {
+    if (kind !== 'authorization') return undefined;
+    const reply = await forward();
+    if (lab.relay.count('authorization') >= 2) release();
+    return together.then(() => reply);
+  });
+  const joined = untilDaemonsJoin(lab, 2);
+  lab.relay.intercept(({ kind }) => kind === 'newOrder' && joined.then(() => undefined));
+  const daemons = hosts.map((host) => host.start());
+
+  await eventually(() => expect(hosts.map((host) => host.hooks())).toEqual([['ec'], ['other']]));
+  for (const daemon of daemons) expect(daemon.output.stderr).not.toMatch(/ error /);
+  expect(lab.relay.count('newOrder')).toBe(2);
+});
+
+// Only Linux answers on 127.0.0.2 without being set up for it.
+test.runIf(process.platform === 'linux')(
+  "a daemon answers another host's DNS challenge",
+  async () => {
+    const resolver = await startRecursiveBind([
+      'certs A 127.0.0.2',
+      '_acme-challenge NS certs',
+      '_acme-challenge.own NS certs',
+    ]);
+    onTestFinished(() => resolver.stop());
+    const pebble = await startPebble({ dnsAddress: resolver.address });
+    onTestFinished(() => pebble.stop());
+    const defaults = {
+      server: pebble.directoryUrl,
+      serverCaFile: pebble.caFile,
+      dnsResolver: resolver.address,
+    };
+    const name = 'example.test';
+    const delegated = { listenDNS: `127.0.0.2:${resolver.port}` };
+    const answering = newHost(lab, { 'own.example.test': delegated }, { defaults });
+    answering.start();
+    await untilDaemonsJoin(lab, 1);
+    await untilIdentical([answering], ['own.example.test']);
+
+    const wildcard = { domain: `*.${name}`, listenDNS: `127.0.0.1:${await freePort()}` };
+    // With a resolver of its own, since the CA's would remember a lookup that came too early.
+    const own = { ...defaults, dnsResolver: lab.bind.address };
+    const ordering = newHost(lab, { [name]: wildcard }, { defaults: own });
+    await ordering.issue();
+    expect(ordering.leaf(name).issuer).toMatch(/Pebble/);
+  },
+);

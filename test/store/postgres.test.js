@@ -5,6 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { generateIdentity } from 'age-encryption';
 import { afterAll, beforeAll, beforeEach, expect, onTestFinished, test, vi } from 'vitest';
 import { freePort, startPostgres } from '../../pebble/servers.js';
+import { takingTlsTurns } from '../../src/renewal/sharing/tls-turns.js';
 import { PostgresStore } from '../../src/store/postgres/store.js';
 import { eventually } from '../support/cli.js';
 import { context, newDatabase, sql, storeFiles } from './database.js';
@@ -58,6 +59,25 @@ test('after a restart, the host that held a lock gets it back before one that wa
   await held.release();
   await waiting;
   expect(await waiter.get('certs', 'a')).toBe('finished');
+});
+
+test('TLS-ALPN answers for one name go up in turns, even if a clean-up fails', async () => {
+  const presented = [];
+  const solverOf = (host) => {
+    const present = async () => void presented.push(host);
+    const cleanUp = () => Promise.reject(new Error('stuck'));
+    return takingTlsTurns({ present, cleanUp }, open(), signal);
+  };
+  const proofs = (type, ...domains) => domains.map((domain) => ({ type, domain }));
+  const [first, second, byHttp] = ['first', 'second', 'by HTTP'].map(solverOf);
+  await first.present(proofs('tls-alpn-01', 'a.test', 'b.test'));
+  const waiting = second.present(proofs('tls-alpn-01', 'b.test', 'c.test'));
+  await byHttp.present(proofs('http-01', 'b.test'));
+  await sleep(100);
+  expect(presented).toEqual(['first', 'by HTTP']);
+  await expect(first.cleanUp([])).rejects.toThrow('stuck');
+  await waiting;
+  expect(presented.at(-1)).toBe('second');
 });
 
 test('a write is refused when a pooler has handed it to another session', async () => {

@@ -16,6 +16,7 @@ import { sameJson } from './shared-cert.js';
 import { alone, type Holding, type Sharing } from './sharing.js';
 import { spreadSolver } from './spread.js';
 import { Note, NOTES, OUTVOTED, readNote } from './status.js';
+import { takingTlsTurns } from './tls-turns.js';
 import { CERTS, Turn } from './turn.js';
 
 /** What a host may have made before it was given a shared store. The first to upload one wins. */
@@ -133,7 +134,9 @@ class SharedHost implements Sharing {
 
   wrapSolver(cert: CertSettings, solver: Solver, context: Context): Solver {
     const { store, responder } = this;
-    return spreadSolver(cert, solver, { store, responder, context, hostId: this.here.hostId });
+    const { hostId } = this.here;
+    const spread = spreadSolver(cert, solver, { store, responder, context, hostId });
+    return takingTlsTurns(spread, store, context.signal);
   }
 
   async watch(solvers: Solvers, onChange: (names: string[]) => void): Promise<void> {
