@@ -112,11 +112,13 @@ function readCerts(sources: Source[], defaults: Options<CertOptions>, stateDir: 
       const earlier = defined.get(folded);
       if (earlier) place.error(`${name} is already defined at ${earlier.describe()}`);
       defined.set(folded, place);
-      if (Object.hasOwn(certSchema.entries, name) && raw !== null && !(raw instanceof Map)) {
+      const isMisshapen = raw !== null && !(raw instanceof Map);
+      if (isMisshapen && Object.hasOwn(certSchema.entries, name)) {
         place.error(`${name} is an option: indent it under a certificate`);
         continue;
       }
       const own = readOptions(certSchema, asMapping(raw, name, place), place);
+      if (isMisshapen) continue;
       const cert = resolveCert(name, own, defaults, stateDir);
       claimCopies(cert, place, writers);
       certs.push(cert);

@@ -54,6 +54,10 @@ function tidyText(schema: Shape, raw: string, place: Place): unknown {
 }
 
 function tidyList(schema: Shape, item: Shape, raw: Raw, place: Place): unknown[] {
+  if (typeof raw === 'string' && kindOf(item) === 'name' && /\S[\s,]+\S/.test(raw)) {
+    place.error('several names need a list, such as [a.example.com, b.example.com]');
+    return [];
+  }
   const items = (Array.isArray(raw) ? raw : [raw]).map((each, index) =>
     tidy(item, each, place.at(index)),
   );
@@ -88,6 +92,9 @@ function explainUnknown(key: string, entries: Entries): string {
   if (Object.hasOwn(configSchema.entries, key)) {
     return `${quoted} is not allowed here: it belongs at the top level of the main config`;
   }
+  if (key === 'domains' && Object.hasOwn(entries, 'domain')) {
+    return `unknown option ${quoted}: use "domain" for the first name, and "extraDomainNames"`;
+  }
   if (/^[\w*-]+(\.[\w-]+)+$/.test(key)) {
     return `unknown option ${quoted}: a certificate belongs directly under "certs"`;
   }
@@ -115,10 +122,15 @@ export function knownEntries(entries: Entries, map: RawMap, place: Place): Entry
   return known;
 }
 
+function mappingAdvice(raw: Raw): string {
+  if (Array.isArray(raw)) return ', with no "-" before them';
+  return typeof raw === 'string' && /^\w+:\S/.test(raw) ? ', with a space after the colon' : '';
+}
+
 export function asMapping(raw: Raw | undefined, what: string, place: Place): RawMap {
   if (raw instanceof Map) return raw;
   if (raw !== null && raw !== undefined) {
-    place.error(`${what} must be a mapping of "key: value" lines`);
+    place.error(`${what} must be a mapping of "key: value" lines${mappingAdvice(raw)}`);
   }
   return new Map();
 }

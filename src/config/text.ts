@@ -22,15 +22,16 @@ export function decodeText(bytes: Buffer, file: string): string {
     .replace(/\cZ\n?$/, '');
   // A legacy code page cannot be told from another, but does no harm in a comment.
   const lines = text.includes('\uFFFD') || text.includes('\0') ? text.split('\n') : [];
-  const bad = lines.findIndex((line) => line.includes('\0') || isUndecoded(line));
+  // A file of one line is a secret, whatever it starts with.
+  const hasComments = lines.filter(Boolean).length > 1;
+  const isComment = (line: string): boolean => hasComments && line.trimStart().startsWith('#');
+  const bad = lines.findIndex(
+    (line) => line.includes('\0') || (line.includes('\uFFFD') && !isComment(line)),
+  );
   if (bad < 0) return text;
   throw new CertkeepError('bad-encoding', `${file}:${bad + 1}: this is not UTF-8 or UTF-16 text`, {
     hint: 'Save the file as UTF-8.',
   });
-}
-
-function isUndecoded(line: string): boolean {
-  return line.includes('\uFFFD') && !line.trimStart().startsWith('#');
 }
 
 const CREDENTIALS_DIRECTORY = /^\$(?:CREDENTIALS_DIRECTORY|\{CREDENTIALS_DIRECTORY\})(?=\/)/;

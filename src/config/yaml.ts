@@ -1,6 +1,6 @@
 import { Composer, isAlias, isMap, isNode, isScalar, isSeq } from 'yaml';
 import { Lexer, LineCounter, Parser } from 'yaml';
-import type { CST, Document, Pair, YAMLError, YAMLMap } from 'yaml';
+import type { Alias, CST, Document, Pair, YAMLError, YAMLMap } from 'yaml';
 import { printable } from '../system/errors.js';
 import { ConfigError } from './problems.js';
 import type { Findings, LineFinder, Problem } from './problems.js';
@@ -28,6 +28,12 @@ function explainSyntax(error: YAMLError, line: string): string {
   if (/(^|[:,[-])\s{0,80}\*[./\s]/.test(line.replace(/"[^"]*"|'[^']*'/g, '')))
     return QUOTE_WILDCARD;
   if (/\[[\da-f:]+\]:\d/i.test(line)) return 'an address that starts with "[" must be in quotes';
+  if (error.code === 'BLOCK_AS_IMPLICIT_KEY' && /: .*:( |$)/.test(line)) {
+    return 'a value that holds ": " must be in quotes';
+  }
+  if (/^ *(postRun|command): +[[{]/.test(line)) {
+    return 'a script that starts with "[" or "{" must be in quotes';
+  }
   // The parser's words after a colon are quoted from the file, which may hold secrets.
   return `not valid YAML: ${printable(error.message.split(': ')[0] ?? '', 120)}`;
 }
@@ -82,67 +88,82 @@ function textOf(node: unknown): string | null {
 
 const offsetOf = (node: unknown): number => (isNode(node) ? (node.range?.[0] ?? 0) : 0);
 
+interface Walk {
+  yaml: YamlFile;
+  findings: Findings;
+  anchors: Map<string, { value: Raw; weight: number }>;
+  /** How many values have been read, and how many of them through aliases. */
+  weight: number;
+  aliased: number;
+}
+
+function complain({ yaml, findings }: Walk, node: unknown, message: string): void {
+  findings.errors.push({ file: yaml.file, line: yaml.lineAt(offsetOf(node)), message });
+}
+
+function giveUp(walk: Walk, node: unknown, message: string): never {
+  complain(walk, node, message);
+  throw new ConfigError(walk.findings.errors.splice(0));
+}
+
+function readAlias(node: Alias, walk: Walk): Raw {
+  const name = node.source;
+  const anchor = walk.anchors.get(name);
+  if (!anchor) {
+    if (!name.startsWith('.')) giveUp(walk, node, `no anchor "&${name}" ends before this line`);
+    complain(walk, node, QUOTE_WILDCARD);
+    return `*${name}`;
+  }
+  walk.weight += anchor.weight;
+  walk.aliased += anchor.weight;
+  if (walk.aliased > MAX_ALIASED_VALUES) {
+    giveUp(walk, node, 'aliases expand to more than 4,000,000 values');
+  }
+  return anchor.value;
+}
+
+function readMap(node: YAMLMap, walk: Walk): RawMap {
+  const map: RawMap = new Map();
+  const merged: RawMap[] = [];
+  for (const pair of node.items) {
+    const key = readNode(pair.key, walk);
+    const value = readNode(pair.value, walk);
+    if (typeof key !== 'string') complain(walk, pair.key, 'a key must be text');
+    else if (key === '<<') {
+      for (const source of Array.isArray(value) ? value : [value]) {
+        if (source instanceof Map) merged.push(source);
+        else complain(walk, pair.key, '"<<" needs a mapping');
+      }
+    } else if (!map.has(key.trim())) map.set(key.trim(), value);
+    else complain(walk, pair.key, `"${printable(key, 80)}" is given twice`);
+  }
+  for (const source of merged) {
+    for (const [key, value] of source) if (!map.has(key)) map.set(key, value);
+  }
+  return map;
+}
+
+function readNode(node: unknown, walk: Walk): Raw {
+  if (isAlias(node)) return readAlias(node, walk);
+  const before = walk.weight++;
+  let value: Raw = textOf(node);
+  // Long text costs more to check each time that an alias repeats it.
+  if (value !== null) walk.weight += value.length >> 6;
+  else if (isMap(node)) value = readMap(node, walk);
+  else if (isSeq(node)) value = node.items.map((item) => readNode(item, walk));
+  if (!isNode(node)) return value;
+  // The parser drops a tag that it does not know, which would turn `! grep x` into `grep x`.
+  if (node.tag && !/^tag:yaml\.org,2002:(str|int|float|bool|null|map|seq|merge)$/.test(node.tag)) {
+    complain(walk, node, 'a value that starts with "!" must be in quotes: tags are not supported');
+  }
+  if (node.anchor) walk.anchors.set(node.anchor, { value, weight: walk.weight - before });
+  return value;
+}
+
 /** The document's data, with aliases and `<<` resolved. */
 export function readData(yaml: YamlFile, findings: Findings): Raw {
-  const anchors = new Map<string, { value: Raw; weight: number }>();
-  let [weight, aliased] = [0, 0];
-  const problem = (node: unknown, message: string): Problem => ({
-    file: yaml.file,
-    line: yaml.lineAt(offsetOf(node)),
-    message,
-  });
-  const fatal = (node: unknown, message: string): never => {
-    throw new ConfigError([...findings.errors, problem(node, message)]);
-  };
-
-  function readAlias(node: unknown, name: string): Raw {
-    const anchor = anchors.get(name);
-    if (!anchor) {
-      if (!name.startsWith('.')) return fatal(node, `no anchor "&${name}" ends before this line`);
-      findings.errors.push(problem(node, QUOTE_WILDCARD));
-      return `*${name}`;
-    }
-    weight += anchor.weight;
-    aliased += anchor.weight;
-    if (aliased > MAX_ALIASED_VALUES) fatal(node, 'aliases expand to more than 4,000,000 values');
-    return anchor.value;
-  }
-
-  function readMap(node: YAMLMap): RawMap {
-    const map: RawMap = new Map();
-    const merged: Raw[] = [];
-    for (const pair of node.items) {
-      const key = read(pair.key);
-      const value = read(pair.value);
-      const complain = (message: string) => findings.errors.push(problem(pair.key, message));
-      if (typeof key !== 'string') complain('a key must be text');
-      else if (key === '<<') {
-        const sources = Array.isArray(value) ? value : [value];
-        if (sources.some((source) => !(source instanceof Map))) complain('"<<" needs a mapping');
-        for (const source of sources) merged.push(source);
-      } else if (map.has(key.trim())) complain(`"${printable(key, 80)}" is given twice`);
-      else map.set(key.trim(), value);
-    }
-    for (const source of merged) {
-      if (!(source instanceof Map)) continue;
-      for (const [key, value] of source) if (!map.has(key)) map.set(key, value);
-    }
-    return map;
-  }
-
-  function read(node: unknown): Raw {
-    if (isAlias(node)) return readAlias(node, node.source);
-    const before = weight++;
-    let value: Raw = textOf(node);
-    // Long text costs more to check each time that an alias repeats it.
-    if (value !== null) weight += value.length >> 6;
-    else if (isMap(node)) value = readMap(node);
-    else if (isSeq(node)) value = node.items.map((item) => read(item));
-    if (isNode(node) && node.anchor) anchors.set(node.anchor, { value, weight: weight - before });
-    return value;
-  }
-
-  return read(yaml.document.contents);
+  const walk: Walk = { yaml, findings, anchors: new Map(), weight: 0, aliased: 0 };
+  return readNode(yaml.document.contents, walk);
 }
 
 export function lineFinder(yaml: YamlFile): LineFinder {

@@ -128,6 +128,11 @@ describe('single secrets', () => {
     expect((await failure(read())).hint).toContain('LoadCredential');
   });
 
+  test('one in a legacy code page is refused, even if it looks like a comment', async () => {
+    const path = writeFiles({ s: Buffer.from('#pä55\n', 'latin1') })('s');
+    expect((await failure(readSecret(path, recordingContext()))).code).toBe('bad-encoding');
+  });
+
   test('a secret that all users can reach draws one warning', async () => {
     const context = recordingContext();
     const path = writeFiles({ open: 'x', 'private/inside': 'x' });

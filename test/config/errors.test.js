@@ -69,6 +69,13 @@ test.each([
   ['webroot: “/srv/www”', /curly quotes/],
   ['extraLegoFlags: [--x]', /does not run lego; use options such as/],
   ['group: a\n```', /Markdown fences/],
+  ['postRun: ! grep -q x file', /starts with "!" must be in quotes/],
+  ['postRun: !include hook.sh', /tags are not supported/],
+  ['postRun: echo done: ok', /holds ": " must be in quotes/],
+  ['postRun: [ -f x ] && y', /starts with "\[" or "{" must be in quotes/],
+  ['extraDomainNames: b.test, c.test', /several names need a list/],
+  ['domains: [b.test]', /"extraDomainNames"/],
+  ['- group: a', /no "-" before/],
   ['s3Bucket: b', /use dnsProvider/],
   ['verify: ftp://a.test', /smtp:\/\//],
   ['copies: { path: /k, content: key, mode: 416 }', /is read as octal/],
@@ -87,6 +94,12 @@ certs:
   a.test: { copies: [{ path: /etc/k, content: key }] }
   b.test: { copies: [{ path: /etc/x/../k, content: leaf }] }`);
   expect(problems).toEqual(['4: copies: /etc/k is already written by a copy of a.test']);
+});
+
+test('a missing space after a colon is the only error that it causes', async () => {
+  expect(await problemsOf('certs:\n  a.test:\n    webroot:/w')).toEqual([
+    expect.stringContaining('a space after the colon'),
+  ]);
 });
 
 test('a refused challenge is not also reported as missing', async () => {
