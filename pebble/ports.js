@@ -1,19 +1,26 @@
 import { randomInt } from 'node:crypto';
 import dgram from 'node:dgram';
+import { once } from 'node:events';
 import net from 'node:net';
-import { setTimeout as sleep } from 'node:timers/promises';
 
-const handedOut = new Set();
+// Both ranges lie below the ephemeral one, so no outgoing connection takes a port of theirs.
+const FIRST_PORT = 12_000;
+const PORT_COUNT = 10_000;
 
-/** A loopback port that is free for both TCP and UDP. */
+/**
+ * A loopback port that is free for both TCP and UDP. It may stay unbound for long, as Pebble's
+ * validation ports do, so no other caller in any process gets it while this process lives.
+ */
 export async function freePort() {
   for (;;) {
-    // Below the ephemeral range, so no outgoing connection takes it before the server binds.
-    const port = randomInt(12_000, 32_000);
-    if (handedOut.has(port)) continue;
-    handedOut.add(port);
-    if ((await tcpIsFree(port)) && (await udpIsFree(port))) return port;
+    const port = FIRST_PORT + randomInt(PORT_COUNT);
+    if ((await reserve(port)) && (await tcpIsFree(port)) && (await udpIsFree(port))) return port;
   }
+}
+
+/** The lock is the port's twin in the next range, which the kernel frees when the process ends. */
+export async function reserve(port) {
+  return Boolean((await bindUdp(port + PORT_COUNT))?.unref());
 }
 
 function tcpIsFree(port) {
@@ -23,12 +30,18 @@ function tcpIsFree(port) {
   });
 }
 
-function udpIsFree(port) {
+function bindUdp(port) {
   return new Promise((resolve) => {
     const socket = dgram.createSocket('udp4');
-    socket.once('error', () => socket.close(() => resolve(false)));
-    socket.bind(port, '127.0.0.1', () => socket.close(() => resolve(true)));
+    socket.once('error', () => socket.close(() => resolve(undefined)));
+    socket.bind(port, '127.0.0.1', () => resolve(socket));
   });
+}
+
+async function udpIsFree(port) {
+  const socket = await bindUdp(port);
+  if (socket) await once(socket.close(), 'close');
+  return Boolean(socket);
 }
 
 export function accepts(port) {
@@ -40,12 +53,4 @@ export function accepts(port) {
       resolve(true);
     });
   });
-}
-
-export async function waitForPort(port, timeoutMs = 60_000) {
-  const deadline = Date.now() + timeoutMs;
-  while (!(await accepts(port))) {
-    if (Date.now() > deadline) throw new Error(`nothing listens on 127.0.0.1:${port}`);
-    await sleep(25);
-  }
 }

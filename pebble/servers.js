@@ -2,7 +2,7 @@
 export { startBind } from './bind.js';
 export { startNginx } from './nginx.js';
 export { startPebble } from './pebble.js';
-export { freePort, waitForPort } from './ports.js';
+export { freePort } from './ports.js';
 export { startPostgres } from './postgres.js';
 export { startProcess } from './processes.js';
 export { findProgram } from './programs.js';

@@ -1,13 +1,19 @@
 import { execFileSync } from 'node:child_process';
 import { expect, onTestFinished, test } from 'vitest';
 import * as servers from '../../pebble/servers.js';
-import { eventually } from './cli.js';
+import { eventually, ROOT } from './cli.js';
 
 async function started(promise) {
   const server = await promise;
   onTestFinished(() => server.stop());
   return server;
 }
+
+test('a port that is handed out is kept from other processes, though nothing listens on it', async () => {
+  const port = await servers.freePort();
+  const script = `import('./pebble/ports.js').then((ports) => ports.reserve(${port})).then(JSON.stringify).then(console.log)`;
+  expect(String(execFileSync(process.execPath, ['-e', script], { cwd: ROOT }))).toBe('false\n');
+});
 
 test('a secondary BIND takes over the records of its primary', async () => {
   const primary = await started(servers.startBind());
