@@ -1,12 +1,10 @@
 import { execFileSync } from 'node:child_process';
 import { X509Certificate } from 'node:crypto';
-import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
-import http from 'node:http';
-import net from 'node:net';
 import { join } from 'node:path';
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, test } from 'vitest';
 import { findProgram } from '../../pebble/servers.js';
+import { startProxy } from '../support/proxy.js';
 import { createSite, manyCerts, useServers } from './site.js';
 
 const servers = useServers({ env: { PEBBLE_ALTERNATE_ROOTS: '1' } });
@@ -100,25 +98,8 @@ test('no more orders are open at once than maxConcurrentRenewals', async () => {
   expect(servers.relay.count('certificate')).toBe(6);
 });
 
-/** A proxy that records each CONNECT and joins it to the relay. */
-async function startProxy() {
-  const tunnels = [];
-  const server = http.createServer().on('connect', (request, client) => {
-    tunnels.push(request.url);
-    const upstream = net.connect(servers.relay.port, '127.0.0.1', () => {
-      client.write('HTTP/1.1 200 OK\r\n\r\n');
-      client.pipe(upstream).pipe(client);
-    });
-    client.on('error', () => upstream.destroy());
-    upstream.on('error', () => client.destroy());
-  });
-  await once(server.listen(0, '127.0.0.1'), 'listening');
-  onTestFinished(() => void server.close());
-  return { url: `http://127.0.0.1:${server.address().port}`, tunnels };
-}
-
 test('the CA is reached through HTTPS_PROXY unless NO_PROXY names it', async () => {
-  const proxy = await startProxy();
+  const proxy = await startProxy(servers.relay.port);
   const site = await createSite(servers, { [NAME]: {} });
   await site.issue([], { env: { HTTPS_PROXY: proxy.url, NO_PROXY: '127.0.0.1' } });
   expect(proxy.tunnels).toEqual([]);

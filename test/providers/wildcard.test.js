@@ -1,12 +1,10 @@
 import { X509Certificate } from 'node:crypto';
-import { once } from 'node:events';
 import { copyFileSync, readFileSync } from 'node:fs';
-import { createServer } from 'node:http';
-import { connect } from 'node:net';
 import { join } from 'node:path';
-import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
+import { afterAll, beforeAll, expect, test } from 'vitest';
 import { startPebble } from '../../pebble/servers.js';
 import { certkeep, tempDir, writeConfig } from '../support/cli.js';
+import { startProxy } from '../support/proxy.js';
 import { documentedModule, environmentFile, HOSTED, useLab, writeTemporary } from './fixtures.js';
 import { startCloudflare } from './stand-ins/cloudflare.js';
 import { startExampleHost } from './stand-ins/example-host.js';
@@ -20,23 +18,6 @@ beforeAll(async () => {
   pebble = await startPebble({ dnsAddress: lab.bind.address });
 });
 afterAll(() => pebble.stop());
-
-/** Tunnels to one loopback port, and counts how often. */
-async function startProxy(port) {
-  const proxy = { tunnels: [] };
-  const server = createServer().on('connect', (request, client) => {
-    proxy.tunnels.push(request.url);
-    const upstream = connect(port, '127.0.0.1', () => {
-      client.write('HTTP/1.1 200 OK\r\n\r\n');
-      client.pipe(upstream).pipe(client);
-    });
-    upstream.on('error', () => client.destroy());
-    client.on('error', () => upstream.destroy());
-  });
-  await once(server.listen(0, '127.0.0.1'), 'listening');
-  onTestFinished(() => void server.close());
-  return { ...proxy, url: `http://127.0.0.1:${server.address().port}` };
-}
 
 /** Runs `issue` for a wildcard and its apex at each domain, with that domain's variables. */
 async function issue(dnsProvider, variablesByDomain, { env, directory = tempDir() } = {}) {

@@ -1,32 +1,22 @@
 import { once } from 'node:events';
-import http from 'node:http';
 import https from 'node:https';
-import net from 'node:net';
 import { afterAll, beforeAll, expect, test, vi } from 'vitest';
 import { createTlsIdentity } from '../../pebble/tls.js';
 import { createHttpClient } from '../../src/system/http.js';
+import { startProxy } from '../support/proxy.js';
 
-let identity, server, proxy;
+let identity, server;
 
 beforeAll(async () => {
   identity = await createTlsIdentity();
   server = https.createServer(identity, (_, response) => response.end('x'.repeat(200_000)));
-  proxy = http.createServer().on('connect', (request, client) => {
-    client.on('error', () => {});
-    if (request.url.startsWith('refused'))
-      return client.end('HTTP/1.1 403 No\r\nContent-Length: 0\r\n\r\n');
-    if (request.url.startsWith('cut')) return client.end('HTTP/1.1 200 OK\r\n\r\n');
-    const upstream = net.connect(server.address().port, '127.0.0.1', () => {
-      client.write('HTTP/1.1 200 OK\r\n\r\n');
-      client.pipe(upstream).pipe(client);
-    });
-    return upstream.on('error', () => client.destroy());
-  });
-  for (const each of [server, proxy]) await once(each.listen(0, '127.0.0.1'), 'listening');
-  vi.stubEnv('HTTPS_PROXY', `http://127.0.0.1:${proxy.address().port}`);
+  await once(server.listen(0, '127.0.0.1'), 'listening');
 });
+afterAll(() => void server.close());
 
-afterAll(() => [server, proxy].forEach((each) => each.close()));
+async function useProxy(options) {
+  vi.stubEnv('HTTPS_PROXY', (await startProxy(server.address().port, options)).url);
+}
 
 async function get(host) {
   const client = createHttpClient({ extraRootsPem: identity.ca });
@@ -34,17 +24,21 @@ async function get(host) {
 }
 
 test('every one of many tunnels completes its handshake', async () => {
+  await useProxy();
   for (let count = 0; count < 50; count++)
     expect((await get('127.0.0.1')).body.length).toBe(200_000);
 });
 
 test("the server's name is checked through a tunnel", async () => {
+  await useProxy();
   for (const host of ['other.test', '127.0.0.2']) {
     await expect(get(host)).rejects.toMatchObject({ code: 'tls-untrusted' });
   }
 });
 
 test("a proxy's refusal is its status, and a tunnel that is cut is a network error", async () => {
-  expect((await get('refused.test')).status).toBe(403);
-  await expect(get('cut.test')).rejects.toMatchObject({ code: 'network' });
+  await useProxy({ answer: 'HTTP/1.1 403 No\r\nContent-Length: 0\r\n\r\n' });
+  expect((await get('127.0.0.1')).status).toBe(403);
+  await useProxy({ answer: 'HTTP/1.1 200 OK\r\n\r\n' });
+  await expect(get('127.0.0.1')).rejects.toMatchObject({ code: 'network' });
 });
