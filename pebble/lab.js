@@ -1,6 +1,6 @@
 // Pebble, BIND and a web server, with a config that gets two certificates from them.
 import { once } from 'node:events';
-import { copyFileSync, mkdirSync, writeFileSync } from 'node:fs';
+import { copyFileSync, mkdirSync, renameSync, writeFileSync } from 'node:fs';
 import { readFile } from 'node:fs/promises';
 import http from 'node:http';
 import { join } from 'node:path';
@@ -52,7 +52,9 @@ export async function startLab(directory) {
   copyFileSync(pebble.caFile, join(directory, 'pebble-tls.pem'));
   writeFileSync(join(directory, 'pebble-root.pem'), await pebble.rootPem());
   const configFile = join(directory, 'certs.yaml');
-  writeFileSync(configFile, configText(pebble, bind));
+  // Others wait for this file, and must not find it empty.
+  writeFileSync(`${configFile}.new`, configText(pebble, bind));
+  renameSync(`${configFile}.new`, configFile);
   const stop = () => Promise.all([web, pebble, bind].map((server) => server.stop()));
   return { configFile, pebble, bind, stop };
 }

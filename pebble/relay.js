@@ -102,6 +102,8 @@ export async function startRelay(pebble, { latencyMs = 0, renewalInfo, profiles 
       else send(response, { status: 502, headers: {}, body: `relay: ${error.message}` });
     });
   });
+  // Closing an idle connection could cross a slow client's next request.
+  server.keepAliveTimeout = 0;
   server.on('secureConnection', () => relay.connections++);
   await once(server.listen(0, '127.0.0.1'), 'listening');
   const { port } = server.address();

@@ -94,7 +94,8 @@ describe.each(Object.entries(PROVES))('%s', (kind, proves) => {
       idle.push(connect());
       await once(idle.at(-1), 'connect');
     }
-    await once(connect().end('\0\x03<html>\r\n\r\n'), 'close');
+    const rubbish = connect().end('\0\x03<html>\r\n\r\n');
+    await eventually(() => rubbish.destroyed);
     expect(await proves(challenge)).toBe(true);
     await eventually(() => idle[0].destroyed);
     await solver.cleanUp([challenge]);

@@ -5,7 +5,7 @@ import { join } from 'node:path';
 import { connect } from 'node:tls';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import * as servers from '../../pebble/servers.js';
-import { certkeep, tempDir, writeConfig } from '../support/cli.js';
+import { certkeep, eventually, tempDir, writeConfig } from '../support/cli.js';
 import { isRoot, NOBODY, read } from './support.js';
 
 const NAME = 'www.example.test';
@@ -99,9 +99,12 @@ test.each([
     const { reloadCommand } = server;
     configure({ reloadServices: [kind], reloadCommand, verify: [`127.0.0.1:${port}`] });
     await succeed('issue');
-    await expectTrusted(port, ALIAS);
+    // After a reload, the old workers take connections for a moment beside the new ones.
+    await eventually(() => expectTrusted(port, ALIAS));
     const url = `http://127.0.0.1:${pebble.httpPort}/a%20b%3Fc?d=%26`;
-    const { status, headers } = await servers.request(url, { headers: { host: 'other.test' } });
+    const { status, headers } = await eventually(() =>
+      servers.request(url, { headers: { host: 'other.test' } }),
+    );
     expect([status, headers.location]).toEqual([301, 'https://other.test/a%20b%3Fc?d=%26']);
   },
 );
@@ -126,7 +129,7 @@ test('a reload that does nothing is caught, and made good later without a new or
   await succeed('issue');
   expect(read(live, 'cert.pem')).toBe(issued);
   expect(await status()).toMatchObject({ hooksPending: false, lastError: null });
-  await expectTrusted(port, NAME);
+  await eventually(() => expectTrusted(port, NAME));
 });
 
 test('PostgreSQL starts on copies of the placeholder and then serves the certificate', async () => {

@@ -17,20 +17,25 @@ export const never = new AbortController().signal;
  */
 export async function startFakeServer({ udp, tcp, host = '127.0.0.1', port }) {
   port ??= await freePort();
-  const repliesTo = async (handler, ...request) => [(await handler(...request)) ?? []].flat();
+  let isOpen = true;
+  async function repliesTo(handler, ...request) {
+    try {
+      return [(await handler(...request)) ?? []].flat();
+    } catch (error) {
+      // A resent request may still be on its way to a server that the test has stopped.
+      if (isOpen) throw error;
+      return [];
+    }
+  }
   if (udp) {
     const socket = createSocket(host.includes(':') ? 'udp6' : 'udp4');
-    let isOpen = true;
     socket.on('message', async (bytes, peer) => {
       for (const reply of await repliesTo(udp, bytes)) {
         if (isOpen) socket.send(reply, peer.port, peer.address);
       }
     });
     await once(socket.bind(port, host), 'listening');
-    onTestFinished(() => {
-      isOpen = false;
-      socket.close();
-    });
+    onTestFinished(() => void socket.close());
   }
   if (tcp) {
     const server = createServer((socket) => {
@@ -42,6 +47,8 @@ export async function startFakeServer({ udp, tcp, host = '127.0.0.1', port }) {
     await once(server.listen(port, host), 'listening');
     onTestFinished(() => void server.close());
   }
+  // These hooks run last to first.
+  onTestFinished(() => void (isOpen = false));
   return { host, port, address: `${host}:${port}` };
 }
 

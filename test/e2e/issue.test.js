@@ -1,6 +1,5 @@
 import { existsSync, readFileSync, readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
 import { startPebble } from '../../pebble/servers.js';
 import { CLI } from '../support/cli.js';
@@ -10,24 +9,23 @@ const servers = useServers();
 const NAME = 'www.example.test';
 
 test('a first certificate takes at most 10 requests, and a second run none and no hook', async () => {
-  const { relay, pebble } = servers;
-  // Pebble works in the background. Waiting for its log makes it a CA that answers at once.
-  const finished = { challenge: /set VALID by completed/g, finalize: /Issued certificate serial/g };
-  relay.intercept(async ({ kind }, forward) => {
-    if (!finished[kind]) return undefined;
-    const count = () => pebble.output().match(finished[kind])?.length ?? 0;
-    const before = count();
-    const reply = await forward();
-    for (let turn = 0; turn < 5000 && count() === before; turn++) await sleep(10);
-    // It logs a moment before it updates the order.
-    await sleep(500);
-    return reply;
+  const { relay } = servers;
+  // Pebble works in the background, so how many polls find it still busy is up to the machine.
+  const early = new Set();
+  relay.intercept(async (request, forward) => {
+    const isPoll =
+      request.kind === 'order' ||
+      (request.kind === 'authorization' && relay.count('challenge') > 0);
+    if (!isPoll) return;
+    const { status } = JSON.parse((await forward()).body);
+    if (status === 'pending' || status === 'processing') early.add(request);
   });
   const hooks = { postRun: 'echo ran >> ../../post-runs', reloadServices: ['nginx'] };
   const site = await createSite(servers, { [NAME]: hooks });
   await site.issue();
   expect(site.isIssued(NAME)).toBe(true);
-  expect(relay.requests.length, relay.requests.map(({ kind }) => kind).join()).toBeLessThan(11);
+  const kinds = relay.requests.filter((request) => !early.has(request)).map(({ kind }) => kind);
+  expect(kinds.length, kinds.join()).toBeLessThanOrEqual(10);
   expect(relay.connections).toBe(1);
 
   relay.reset();

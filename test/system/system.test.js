@@ -50,6 +50,7 @@ describe('programs', () => {
 
   test('a daemon that one leaves behind does not hold up the result', async () => {
     const result = await runProgram(['sh', '-c', 'sleep 600 & echo $!'], { timeoutMs: 600_000 });
+    expect(result.stdout).toMatch(/^\d+\n$/);
     expect(process.kill(Number(result.stdout))).toBe(true);
   });
 });

@@ -19,9 +19,9 @@ const PASSWORD = 'dummy<pass>&"wörd';
 export const SHARED_SECRET = 'A'.repeat(32);
 
 /** RFC 6238. */
-function currentCode() {
+function codeAt(time) {
   const counter = Buffer.alloc(8);
-  counter.writeBigUInt64BE(BigInt(Math.floor(Date.now() / 30_000)));
+  counter.writeBigUInt64BE(BigInt(Math.floor(time / 30_000)));
   const mac = createHmac('sha1', Buffer.alloc(20)).update(counter).digest();
   return String((mac.readUInt32BE(mac[19] & 15) & 0x7fffffff) % 1e6).padStart(6, '0');
 }
@@ -80,7 +80,9 @@ export async function startInwx(bind, { twoFactor = false, ...options } = {}) {
     const session = sessions.get(headers.cookie);
     if (!session) return result(2200);
     if (method === 'account.unlock') {
-      if (params.tan !== currentCode() || spentCodes.has(params.tan)) return result(2200);
+      // Section 5.2: a code may have been made just before its period ended.
+      const valid = [Date.now(), Date.now() - 30_000].map(codeAt);
+      if (!valid.includes(params.tan) || spentCodes.has(params.tan)) return result(2200);
       spentCodes.add(params.tan);
       session.locked = false;
       return result(1000);

@@ -17,7 +17,10 @@ export async function serve(answer, { tls } = {}) {
   let interceptor;
   async function handle(incoming, outgoing) {
     const url = new URL(incoming.url, 'http://stand-in');
-    const body = Buffer.concat(await incoming.toArray()).toString();
+    const chunks = await incoming.toArray().catch(() => undefined);
+    // The client gave up in the middle of its request.
+    if (!chunks) return;
+    const body = Buffer.concat(chunks).toString();
     const { method, headers } = incoming;
     const request = { method, headers, body, path: url.pathname, query: url.searchParams };
     requests.push(request);
@@ -26,6 +29,7 @@ export async function serve(answer, { tls } = {}) {
     else if (reply !== 'hang') outgoing.writeHead(reply.status, reply.headers).end(reply.body);
   }
   const server = tls ? https.createServer(tls, handle) : http.createServer(handle);
+  server.keepAliveTimeout = 0;
   await once(server.listen(0, '127.0.0.1'), 'listening');
   const { port } = server.address();
   return {
