@@ -17,6 +17,9 @@ const MAX_URLS = 3;
 const MAX_REDIRECTS = 3;
 /** A CRL is kept as this many bytes of each serial's hash: about a fifth of its size. */
 const MARK_BYTES = 8;
+/** Whole marks and whole groups of base64, so that blocks can be joined and cut as text. */
+const BLOCK_BYTES = 3 * MARK_BYTES * 2000;
+const BLOCK_CHARACTERS = (BLOCK_BYTES / 3) * 4;
 const FORGET_AFTER = 30 * DAY;
 
 // The times are kept apart from the lists, so that they can be read without them.
@@ -43,26 +46,31 @@ function markOf(serial: Buffer): string {
   return hash('sha256', serial, 'hex').slice(0, 2 * MARK_BYTES);
 }
 
-function isListed(list: List, serial: Buffer): boolean {
-  const [marks, mark] = [Buffer.from(list.marks, 'base64'), Buffer.from(markOf(serial), 'hex')];
-  let at = marks.indexOf(mark);
-  while (at >= 0 && at % MARK_BYTES !== 0) at = marks.indexOf(mark, at + 1);
-  return at >= 0;
+/** Decodes a block at a time, so a long list is never in memory twice. */
+function isListed({ marks }: List, serial: Buffer): boolean {
+  const mark = Buffer.from(markOf(serial), 'hex');
+  for (let start = 0; start < marks.length; start += BLOCK_CHARACTERS) {
+    const block = Buffer.from(marks.slice(start, start + BLOCK_CHARACTERS), 'base64');
+    for (let at = block.indexOf(mark); at >= 0; at = block.indexOf(mark, at + 1)) {
+      if (at % MARK_BYTES === 0) return true;
+    }
+  }
+  return false;
 }
 
 async function condense(data: Buffer, issuer: X509Certificate, now: number): Promise<List> {
   const { thisUpdate, nextUpdate = now + 2 * DAY, serials } = readCrl(data, issuer);
-  const blocks: Buffer[] = [];
-  let marks: string[] = [];
+  const block = Buffer.alloc(BLOCK_BYTES);
+  let [marks, filled] = ['', 0];
   for (const serial of serials) {
-    if (marks.push(markOf(serial)) < 5000) continue;
-    blocks.push(Buffer.from(marks.join(''), 'hex'));
-    marks = [];
+    filled += block.write(markOf(serial), filled, 'hex');
+    if (filled < BLOCK_BYTES) continue;
+    marks += block.toString('base64');
+    filled = 0;
     // A long list must not keep the daemon's listeners waiting.
     await setImmediate();
   }
-  blocks.push(Buffer.from(marks.join(''), 'hex'));
-  return { thisUpdate, nextUpdate, marks: Buffer.concat(blocks).toString('base64') };
+  return { thisUpdate, nextUpdate, marks: marks + block.toString('base64', 0, filled) };
 }
 
 async function download(http: HttpClient, firstUrl: string, signal: AbortSignal): Promise<Buffer> {
@@ -104,18 +112,30 @@ async function forgetUnused(store: Store, now: number): Promise<void> {
   }
 }
 
-/** A failed fetch also counts as the day's fetch, and leaves the earlier list in place. */
+/** A function of its own, so that the download can be freed before the list is stored. */
+async function fetchList(http: HttpClient, { url, issuer }: Source, { signal, clock }: Context) {
+  const data = await retry(() => download(http, url, signal), { signal, attempts: 2 });
+  return condense(data, issuer, clock.now());
+}
+
+/**
+ * Resolves with the new list, if there is one. A failed fetch also counts as the day's fetch, and
+ * leaves the earlier list in place.
+ */
 async function refresh(store: Store, http: HttpClient, source: Source, context: Context) {
-  const { id, url, issuer } = source;
+  const { id, url } = source;
   const { signal, clock, log } = context;
   const now = clock.now();
-  if (await fetchedWithin(store, id, DAY, now)) return;
+  if (await fetchedWithin(store, id, DAY, now)) return undefined;
+  let stored: List | undefined;
   try {
-    const data = await retry(() => download(http, url, signal), { signal, attempts: 2 });
-    const list = await condense(data, issuer, now);
-    const earlier = await readCached(store.get(LISTS, id), List);
+    const list = await fetchList(http, source, context);
+    const earlier = (await readCached(store.get(LISTS, id), List))?.thisUpdate ?? -Infinity;
     // CRLs come over plain HTTP, where an old one can be replayed.
-    if (!earlier || earlier.thisUpdate <= list.thisUpdate) await store.put(LISTS, id, list);
+    if (earlier <= list.thisUpdate) {
+      await store.put(LISTS, id, list);
+      stored = list;
+    }
   } catch (error) {
     signal.throwIfAborted();
     const { message, code, hint } = toCertkeepError(error);
@@ -123,6 +143,7 @@ async function refresh(store: Store, http: HttpClient, source: Source, context: 
   }
   await store.put(FETCHES, id, { at: now });
   await forgetUnused(store, now);
+  return stored;
 }
 
 export function openCrlChecker(store: Store): CrlChecker {
@@ -133,7 +154,9 @@ export function openCrlChecker(store: Store): CrlChecker {
   async function listFrom(source: Source, context: Context): Promise<List | undefined> {
     if (!(await fetchedWithin(store, source.id, DAY, context.clock.now()))) {
       const work = () => refresh(store, (http ??= createHttpClient()), source, context);
-      await oneAtATime(() => withLock(store.lock(FETCHES, source.id, context.signal), work));
+      const lock = () => store.lock(FETCHES, source.id, context.signal);
+      const fresh = await oneAtATime(() => withLock(lock(), work));
+      if (fresh) return fresh;
     }
     return readCached(store.get(LISTS, source.id), List);
   }

@@ -64,11 +64,11 @@ function* serialsOf(entries: Element): Generator<Buffer> {
 
 function derOf(data: Buffer): Buffer {
   if (data[0] === TAG.sequence) return data;
-  const text = data.toString('latin1');
   const header = '-----BEGIN X509 CRL-----';
-  const start = text.indexOf(header);
-  if (start < 0) throw unusable('is neither DER nor PEM');
-  return Buffer.from(text.slice(start + header.length, text.indexOf('-----END', start)), 'base64');
+  const start = data.indexOf(header);
+  const end = data.indexOf('-----END', start);
+  if (start < 0 || end < 0) throw unusable('is neither DER nor PEM');
+  return Buffer.from(data.toString('latin1', start + header.length, end), 'base64');
 }
 
 /** RFC 5280 section 5.1. Nothing in it is believed before its signature is checked. */
