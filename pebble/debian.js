@@ -9,13 +9,15 @@ const DEFAULT_CACHE =
   process.getuid() === 0
     ? '/var/cache/certkeep-servers'
     : fileURLToPath(new URL('../.cache/servers', import.meta.url));
-const CACHE = process.env.CERTKEEP_SERVER_CACHE ?? DEFAULT_CACHE;
+export const CACHE = process.env.CERTKEEP_SERVER_CACHE ?? DEFAULT_CACHE;
 const ROOT = join(CACHE, 'root');
 const APT = join(CACHE, 'apt');
 const ARCHIVES = join(APT, 'archives');
 
 /** Holds a launcher for each unpacked program. */
 export const UNPACKED_BIN = join(CACHE, 'bin');
+/** The same, for those that stand in for a broken program of the machine's own. */
+export const PREFERRED_BIN = join(CACHE, 'preferred');
 
 export function canUnpack() {
   return existsSync('/usr/bin/apt-get') && existsSync('/usr/bin/dpkg-deb');
@@ -81,7 +83,7 @@ const quote = (text) => `'${text.replaceAll("'", `'\\''`)}'`;
 function writeLauncher(name) {
   const path = unpackedPath(name);
   if (!path) return;
-  const variables = { LD_LIBRARY_PATH: libraryPath().join(':') };
+  const variables = {};
   const command = [path];
   if (name === 'certbot') {
     variables.PYTHONPATH = join(ROOT, 'usr/lib/python3/dist-packages');
@@ -91,12 +93,14 @@ function writeLauncher(name) {
     variables.FONTCONFIG_PATH = join(ROOT, 'etc/fonts');
     variables.XDG_DATA_HOME = join(ROOT, 'usr/share');
   }
-  const lines = [
-    '#!/bin/sh',
-    ...Object.entries(variables).map(([key, value]) => `export ${key}=${quote(value)}`),
-    `exec ${command.map(quote).join(' ')} "$@"`,
-  ];
-  writeFileSync(join(UNPACKED_BIN, name), `${lines.join('\n')}\n`, { mode: 0o755 });
+  writeFileSync(join(UNPACKED_BIN, name), launcherText(command, variables), { mode: 0o755 });
+}
+
+/** A script that runs `command` with the unpacked libraries at hand. */
+export function launcherText(command, variables = {}) {
+  const exported = Object.entries({ LD_LIBRARY_PATH: libraryPath().join(':'), ...variables });
+  const lines = exported.map(([key, value]) => `export ${key}=${quote(value)}`);
+  return ['#!/bin/sh', ...lines, `exec ${command.map(quote).join(' ')} "$@"`, ''].join('\n');
 }
 
 /** A package's file, such as `/usr/lib/apache2/modules`, wherever it is on this machine. */

@@ -1,6 +1,7 @@
 import { accessSync, constants, existsSync, readdirSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
-import { UNPACKED_BIN, canUnpack, unpack } from './debian.js';
+import { fetchNewerSmtpd, smtpdVersion } from './backports.js';
+import { PREFERRED_BIN, UNPACKED_BIN, canUnpack, unpack } from './debian.js';
 
 /** The Debian package that holds each program of the demo and the tests. */
 export const PACKAGES = {
@@ -52,12 +53,11 @@ function isExecutable(path) {
 }
 
 function locate(name) {
-  const directories = [...systemDirectories(), UNPACKED_BIN];
+  const directories = [PREFERRED_BIN, ...systemDirectories(), UNPACKED_BIN];
   return directories.map((directory) => join(directory, name)).find(isExecutable);
 }
 
-/** Makes all of `names` available with one download, or says what to install. */
-export function ensurePrograms(names = Object.keys(PACKAGES)) {
+function obtain(names) {
   const missing = names.filter((name) => !locate(name));
   if (missing.length === 0) return;
   if (canUnpack() && missing.every((name) => name in PACKAGES)) {
@@ -69,8 +69,16 @@ export function ensurePrograms(names = Object.keys(PACKAGES)) {
   throw new Error(`Install these programs and put them on PATH:\n${list.join('\n')}`);
 }
 
+/** Makes all of `names` available with one download, or says what to install. */
+export function ensurePrograms(names = Object.keys(PACKAGES)) {
+  obtain(names);
+  // OpenSMTPD runs only as root, so nobody else has a use for a better one.
+  const runsSmtpd = names.includes('smtpd') && process.getuid() === 0;
+  if (runsSmtpd && canUnpack() && smtpdVersion(locate('smtpd')) < 7) fetchNewerSmtpd();
+}
+
 /** Where a program is, and a whole environment to run it in. */
 export function findProgram(name) {
-  ensurePrograms([name]);
+  obtain([name]);
   return { path: locate(name), env: { ...process.env } };
 }

@@ -4,6 +4,8 @@ import { appendFileSync, existsSync, mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { connect } from 'node:tls';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
+import { smtpdVersion } from '../../pebble/backports.js';
+import { accepts } from '../../pebble/ports.js';
 import * as servers from '../../pebble/servers.js';
 import { certkeep, eventually, tempDir, writeConfig } from '../support/cli.js';
 import { isRoot, NOBODY, read } from './support.js';
@@ -157,12 +159,24 @@ test('PostgreSQL starts on copies of the placeholder and then serves the certifi
   expect(String(execFileSync(servers.findProgram('psql').path, args))).toBe('1\n');
 });
 
+/** OpenSMTPD's queue and socket have fixed paths, and it asks the resolver about each client. */
+function isolated(directory) {
+  const resolver = join(directory, 'resolv.conf');
+  writeFileSync(resolver, 'lookup file\nnameserver 127.0.0.1\n');
+  const script = `[ ! -e /etc/resolv.conf ] || mount --bind "$0" /etc/resolv.conf
+    for d in /run /var/spool; do mount -t tmpfs -o mode=755 none $d; done
+    exec "$@"`;
+  return ['sh', '-ec', script, resolver];
+}
+
 test.for(['ec256', 'rsa2048'])(
   'OpenSMTPD starts on the placeholder and then serves the %s certificate',
   async (keyType, { skip }) => {
     skip(!isRoot, 'OpenSMTPD runs only as root');
     skip(spawnSync('id', ['opensmtpd']).status !== 0, 'OpenSMTPD needs the users of its package');
     skip(spawnSync('unshare', ['-m', 'true']).status !== 0, 'no mount namespace can be made here');
+    const smtpd = servers.findProgram('smtpd').path;
+    skip(smtpdVersion(smtpd) < 7, 'OpenSMTPD 6 fails every handshake with OpenSSL 3');
     const port = await servers.freePort();
     const { directory, configure, succeed } = await site({ ...listener(), keyType });
     const snippet = await succeed('snippet', 'opensmtpd', NAME);
@@ -170,20 +184,13 @@ test.for(['ec256', 'rsa2048'])(
     const config = join(directory, 'smtpd.conf');
     writeFileSync(config, `${local}action "local" mbox\nmatch for local action "local"\n`);
 
-    const smtpd = servers.findProgram('smtpd').path;
-    // Its queue and control socket have fixed paths, so it gets empty ones of its own.
-    const script =
-      'for d in /run /var/spool; do mount -t tmpfs -o mode=755 none $d; done; exec "$@"';
-    const args = ['-m', 'sh', '-ec', script, 'sh', smtpd, '-dv', '-f', config];
+    const args = ['-m', ...isolated(directory), smtpd, '-dv', '-f', config];
     const ready = (output) => output.includes(`port ${port}`);
     const start = async () => stopLater(await servers.startProcess('unshare', args, { ready }));
     const first = await start();
-    const broken =
-      first.output().includes('OpenSMTPD 6.') &&
-      /libssl\.so\.3/.test(spawnSync('ldd', [servers.packageFile('/usr/sbin/smtpd')]).stdout);
-    skip(broken, 'it starts, but OpenSMTPD 6 fails every handshake with OpenSSL 3: put 7 on PATH');
     const back = join(directory, 'back');
     const restarted = once(first.child, 'exit')
+      .then(() => eventually(async () => !(await accepts(port))))
       .then(start)
       .finally(() => mkdirSync(back));
 
