@@ -15,10 +15,13 @@ const ZONE_TOKEN = 'CLOUDFLARE_ZONE_API_TOKEN';
 const KEY = 'CLOUDFLARE_API_KEY';
 const EMAIL = 'CLOUDFLARE_EMAIL';
 
-/** Malformed or unknown credentials come as HTTP 400 with one of these. */
+/** Malformed, unknown and missing credentials, which may come as HTTP 400. */
 const BAD_CREDENTIALS = [6003, 9103, 9106];
 
-const Problems = v.array(v.object({ code: v.number(), message: v.string() }));
+const Problem = v.object({ code: v.number(), message: v.string() });
+const Problems = v.array(
+  v.object({ ...Problem.entries, error_chain: v.nullish(v.array(Problem)) }),
+);
 
 export type Permission = 'Zone:Read' | 'DNS:Edit';
 
@@ -56,8 +59,13 @@ function createSdk(secret: string, variables: Variables, http: HttpClient) {
   });
 }
 
-function problemsOf(error: unknown): v.InferOutput<typeof Problems> {
-  return error instanceof APIError && v.is(Problems, error.errors) ? error.errors : [];
+/** "Invalid request headers" says which header only in its chain. */
+function problemsOf(error: unknown): v.InferOutput<typeof Problem>[] {
+  if (!(error instanceof APIError)) return [];
+  const errors: unknown = error.errors;
+  return v.is(Problems, errors)
+    ? errors.flatMap((each) => [each, ...(each.error_chain ?? [])])
+    : [];
 }
 
 export function hasCode(error: unknown, codes: number[]): boolean {

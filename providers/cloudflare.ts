@@ -71,6 +71,41 @@ async function listTxt(
   return entries;
 }
 
+interface Zone {
+  editor: CloudflareClient;
+  zoneId: string;
+  ttl: number;
+}
+
+async function addAt(
+  { editor, zoneId, ttl }: Zone,
+  records: TxtRecord[],
+  signal: AbortSignal,
+): Promise<void> {
+  for (const { name, value } of records) {
+    const body = { zone_id: zoneId, type: 'TXT', name, content: `"${value}"`, ttl } as const;
+    await editor.call(
+      (sdk, options) =>
+        parse(v.object({ result: Entry }), sdk.dns.records.create(body, options)).catch(
+          unless(RECORD_EXISTS),
+        ),
+      signal,
+    );
+  }
+}
+
+async function removeAt({ editor, zoneId }: Zone, records: TxtRecord[], signal: AbortSignal) {
+  const values = records.map((record) => record.value);
+  for (const { id, content } of await listTxt(editor, zoneId, records[0]?.name ?? '', signal)) {
+    if (!values.includes(unquote(content))) continue;
+    await editor.call(
+      (sdk, options) =>
+        sdk.dns.records.delete(id, { zone_id: zoneId }, options).catch(unless(NO_SUCH_RECORD)),
+      signal,
+    );
+  }
+}
+
 export default function cloudflare({ credentials }: ProviderContext): DnsProvider {
   const variables = readVariables('cloudflare', credentials);
   const http = createHttpClient();
@@ -80,41 +115,18 @@ export default function cloudflare({ credentials }: ProviderContext): DnsProvide
   const zoneIds = new Map<string, string>();
   const [oneLookUp, aFew] = [createLimiter(1), createLimiter(PARALLEL_REQUESTS)];
 
-  async function addAt(zoneId: string, records: TxtRecord[], signal: AbortSignal): Promise<void> {
-    for (const { name, value } of records) {
-      const body = { zone_id: zoneId, type: 'TXT', name, content: `"${value}"`, ttl } as const;
-      await editor.call(
-        (sdk, options) =>
-          parse(v.object({ result: Entry }), sdk.dns.records.create(body, options)).catch(
-            unless(RECORD_EXISTS),
-          ),
-        signal,
-      );
-    }
-  }
-
-  async function removeAt(zoneId: string, records: TxtRecord[], signal: AbortSignal) {
-    const values = records.map((record) => record.value);
-    for (const { id, content } of await listTxt(editor, zoneId, records[0]?.name ?? '', signal)) {
-      if (!values.includes(unquote(content))) continue;
-      await editor.call(
-        (sdk, options) =>
-          sdk.dns.records.delete(id, { zone_id: zoneId }, options).catch(unless(NO_SUCH_RECORD)),
-        signal,
-      );
-    }
-  }
-
   const atEachName = (change: typeof addAt) => (records: TxtRecord[], signal: AbortSignal) => {
     const inZone = async ([zone, all]: [string, TxtRecord[]]): Promise<void> => {
-      const id = await oneLookUp(async () => {
+      const zoneId = await oneLookUp(async () => {
         const found = zoneIds.get(zone) ?? (await findZone(reader, zone, signal));
         zoneIds.set(zone, found);
         return found;
       });
       const names = groupBy(all, (record) => record.name);
       try {
-        await finishAll(names.map(([, group]) => aFew(() => change(id, group, signal))));
+        await finishAll(
+          names.map(([, group]) => aFew(() => change({ editor, zoneId, ttl }, group, signal))),
+        );
       } catch (error) {
         // The zone may have been made anew, under another id.
         zoneIds.delete(zone);

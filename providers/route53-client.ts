@@ -27,6 +27,15 @@ interface SdkError extends Error {
   $metadata?: { httpStatusCode?: number; clockSkewCorrected?: boolean };
 }
 
+/** Route 53 may send this error in a form of its own, in which the SDK finds no code or message. */
+function inUsualEnvelope(body: Buffer): Buffer {
+  const text = body.toString();
+  if (!/<InvalidChangeBatch[\s>]/.test(text)) return body;
+  const messages = [...text.matchAll(/<Message>([^<]*)</g)].map(([, message]) => message);
+  const error = `<Code>InvalidChangeBatch</Code><Message>${messages.join('; ')}</Message>`;
+  return Buffer.from(`<ErrorResponse><Error>${error}</Error></ErrorResponse>`);
+}
+
 /** Sends the SDK's requests through our client, for its proxy settings, deadline and size limit. */
 function requestHandler(http: HttpClient, timeoutMs: number) {
   return {
@@ -36,7 +45,8 @@ function requestHandler(http: HttpClient, timeoutMs: number) {
       url.search = new URLSearchParams(query).toString();
       const signal = options?.abortSignal;
       const reply = await http.request({ url, method, headers, body, signal, timeoutMs });
-      return { response: { statusCode: reply.status, headers: reply.headers, body: reply.body } };
+      const content = reply.status === 400 ? inUsualEnvelope(reply.body) : reply.body;
+      return { response: { statusCode: reply.status, headers: reply.headers, body: content } };
     },
   };
 }

@@ -1,6 +1,6 @@
 import {
   ChangeResourceRecordSetsCommand,
-  Route53ServiceException,
+  InvalidChangeBatch,
   ListResourceRecordSetsCommand,
   type Change,
   type ChangeInfo,
@@ -54,14 +54,6 @@ function changesFor(edit: Edit, name: string, ours: string[], old?: ResourceReco
   ];
 }
 
-/** InvalidChangeBatch may come without the usual envelope, and then the SDK finds no code. */
-function isConflict(error: unknown): error is Error {
-  if (!(error instanceof Route53ServiceException)) return false;
-  return (
-    error.$metadata.httpStatusCode === 400 && /^(InvalidChangeBatch|Unknown)$/.test(error.name)
-  );
-}
-
 /** Resolves with the refusal if the zone is not as the changes assume. */
 function submit({ api, zoneId, signal }: Edit, Changes: Change[]) {
   const command = new ChangeResourceRecordSetsCommand({
@@ -74,7 +66,7 @@ function submit({ api, zoneId, signal }: Edit, Changes: Change[]) {
       if (!ChangeInfo?.Id) throw unreadableReply('Route 53');
       return ChangeInfo;
     } catch (error) {
-      if (isConflict(error)) return error;
+      if (error instanceof InvalidChangeBatch) return error;
       throw error;
     }
   }, signal);

@@ -33,6 +33,13 @@ test.each([
   expect(error.text).toMatch(new RegExp(`CF_DNS_API_TOKEN in \\S+dns.env .*${permission}`));
 });
 
+test('says which header Cloudflare found malformed', async () => {
+  const { provider, record } = await setUp({ CF_DNS_API_TOKEN: '<dummy-token>' });
+  const error = await failureOf(provider.add([record], signal));
+  expect(error.code).toBe('credentials-refused');
+  expect(error.text).toContain('Invalid format for Authorization header (6111)');
+});
+
 test('reads zones with the zone token and edits with the other', async () => {
   const tokens = { CF_DNS_API_TOKEN: 'dummy-edit-token', CF_ZONE_API_TOKEN: 'dummy-read-token' };
   const { provider, record } = await setUp(tokens);

@@ -104,6 +104,15 @@ describe('changes', () => {
     expect(await lab.bind.txt(record.name)).toEqual([record.value]);
   });
 
+  test('quotes the reason of such a refusal when it lasts', async () => {
+    const { api, provider, record } = await setUp();
+    const Message = ['conflicts with a CNAME', 'is &quot;odd&quot;'];
+    const refusal = xml(400, { InvalidChangeBatch: { Messages: { Message } } });
+    api.intercept(({ method }) => method === 'POST' && refusal);
+    const { text } = await failureOf(provider.add([record], signal));
+    expect(text).toContain('rejected the change: conflicts with a CNAME; is "odd"');
+  });
+
   test('gives up on a change that stays pending, unless told not to wait', async () => {
     const impatient = await setUp({ AWS_PROPAGATION_TIMEOUT: '0.2' }, { pendingPolls: Infinity });
     const { text } = await failureOf(impatient.provider.add([newRecord()], signal));

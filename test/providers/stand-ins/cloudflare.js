@@ -28,13 +28,28 @@ const TOKENS = {
   'dummy-edit-token': { permissions: ['dns'] },
 };
 
+const MALFORMED_TOKEN = json(400, {
+  success: false,
+  errors: [
+    {
+      code: 6003,
+      message: 'Invalid request headers',
+      error_chain: [{ code: 6111, message: 'Invalid format for Authorization header' }],
+    },
+  ],
+  messages: [],
+  result: null,
+});
+const EXISTS = { 81057: 'Record already exists.', 81058: 'An identical record already exists.' };
+
 function grantOf(headers) {
   if (headers['x-auth-key'] || headers['x-auth-email']) {
     const pair = `${headers['x-auth-email']} ${headers['x-auth-key']}`;
     if (pair === 'admin@example.test dummy-global-key') return TOKENS['dummy-token'];
-    return { refusal: failure(400, 9103, 'Unknown X-Auth-Key or X-Auth-Email') };
+    return { refusal: failure(403, 9103, 'Unknown X-Auth-Key or X-Auth-Email') };
   }
   const token = /^Bearer (.+)$/.exec(headers.authorization)?.[1];
+  if (!/^[\w-]+$/.test(token ?? '')) return { refusal: MALFORMED_TOKEN };
   return TOKENS[token] ?? { refusal: failure(403, 9109, 'Invalid access token') };
 }
 
@@ -52,7 +67,7 @@ export async function startCloudflare(bind, { existsCode = 81058, ...options } =
     if (ttl !== 1 && ttl < 60) return failure(400, 9021, 'Invalid TTL');
     const quoted = content.startsWith('"') ? content : `"${content}"`;
     if (records.some((record) => record.name === name && record.content === quoted)) {
-      return failure(400, existsCode, 'An identical record already exists.');
+      return failure(400, existsCode, EXISTS[existsCode]);
     }
     records.push({ id: newId(), zone_id: zone.id, type, name, content: quoted, ttl });
     sync(name);

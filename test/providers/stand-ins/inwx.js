@@ -6,6 +6,7 @@ const MESSAGES = {
   1000: 'Command completed successfully',
   1500: 'Command completed successfully; ending session',
   2000: 'Unknown command',
+  2002: 'Command use error',
   2004: 'Parameter value range error',
   2200: 'Authentication error',
   2302: 'Object exists',
@@ -78,7 +79,7 @@ export async function startInwx(bind, { twoFactor = false, ...options } = {}) {
     const { method, params } = JSON.parse(body);
     if (method === 'account.login') return logIn(params);
     const session = sessions.get(headers.cookie);
-    if (!session) return result(2200);
+    if (!session) return result(2002);
     if (method === 'account.unlock') {
       // Section 5.2: a code may have been made just before its period ended.
       const valid = [Date.now(), Date.now() - 30_000].map(codeAt);
