@@ -8,6 +8,12 @@ export function groupBy<T>(items: T[], keyOf: (item: T) => string): [string, T[]
   return [...groups];
 }
 
+export function chunksOf<T>(items: T[], size: number): T[][] {
+  return Array.from({ length: Math.ceil(items.length / size) }, (_, index) =>
+    items.slice(index * size, (index + 1) * size),
+  );
+}
+
 /**
  * Like `Promise.all`, but fails only once everything has ended: no write may land after the
  * clean-up that follows a failure, and one failed removal must not stop the others.

@@ -5,8 +5,9 @@ import { TSIG_ALGORITHMS, parseAlgorithm, parseKeyFile, parseSecret } from '../s
 import type { KeyStatement, TsigKey } from '../src/dns/tsig-key.js';
 import { sendUpdate, type TxtUpdate, type UpdateResult } from '../src/dns/update.js';
 import { CertkeepError, printable } from '../src/system/errors.js';
-import { retry } from '../src/system/retry.js';
+import { createLimiter, retry } from '../src/system/retry.js';
 import { SECOND } from '../src/system/time.js';
+import { chunksOf, finishAll, groupBy } from './batch.js';
 import type { Credentials, DnsProvider, ProviderContext, TxtRecord } from './provider.js';
 import { readVariables, type Variables } from './variables.js';
 
@@ -156,13 +157,6 @@ function checkResult(result: UpdateResult, zone: string, target: Target): void {
   throw new CertkeepError(code, message, { hint, transient: result.rcode === RCODE.SERVFAIL });
 }
 
-function* batches(all: TxtRecord[]): Generator<{ zone: string; records: TxtRecord[] }> {
-  for (const zone of new Set(all.map((record) => record.zone))) {
-    const inZone = all.filter((record) => record.zone === zone);
-    while (inZone.length > 0) yield { zone, records: inZone.splice(0, RECORDS_PER_UPDATE) };
-  }
-}
-
 export default function rfc2136({ credentials }: ProviderContext): DnsProvider {
   const variables = readVariables('rfc2136', credentials);
   const server = parseServer(variables.need('RFC2136_NAMESERVER').trim());
@@ -175,20 +169,28 @@ export default function rfc2136({ credentials }: ProviderContext): DnsProvider {
   const ttl = variables.number('RFC2136_TTL');
   const timeoutMs = variables.number('RFC2136_DNS_TIMEOUT') * SECOND;
 
-  const change =
-    (action: TxtUpdate['action']) =>
-    async (records: TxtRecord[], signal: AbortSignal): Promise<void> => {
-      for (const batch of batches(records)) {
-        const attempt = async (): Promise<void> => {
-          const options = { ...target, signal, timeoutMs, now: Date.now() };
-          checkResult(await sendUpdate({ ...batch, action, ttl }, options), batch.zone, target);
-        };
-        await retry(attempt, { signal, attempts: 2 });
-      }
-    };
+  async function changeZone(update: TxtUpdate, signal: AbortSignal): Promise<void> {
+    for (const records of chunksOf(update.records, RECORDS_PER_UPDATE)) {
+      const attempt = async (): Promise<void> => {
+        const options = { ...target, signal, timeoutMs, now: Date.now() };
+        checkResult(await sendUpdate({ ...update, records }, options), update.zone, target);
+      };
+      await retry(attempt, { signal, attempts: 2 });
+    }
+  }
+
+  const inEachZone = (action: TxtUpdate['action'], all: TxtRecord[]): TxtUpdate[] =>
+    groupBy(all, ({ zone }) => zone).map(([zone, records]) => ({ zone, records, action, ttl }));
+
   return {
-    add: change('add'),
-    remove: change('remove'),
+    async add(records, signal) {
+      for (const update of inEachZone('add', records)) await changeZone(update, signal);
+    },
+    remove(records, signal) {
+      const inTurn = createLimiter(1);
+      const updates = inEachZone('remove', records);
+      return finishAll(updates.map((update) => inTurn(() => changeZone(update, signal))));
+    },
     resolvers: [formatServer(server)],
     ...variables.timing,
   };

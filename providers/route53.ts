@@ -2,7 +2,7 @@ import { GetChangeCommand, type ChangeInfo } from '@aws-sdk/client-route-53';
 import { CertkeepError } from '../src/system/errors.js';
 import { createLimiter, poll } from '../src/system/retry.js';
 import { formatDuration, SECOND } from '../src/system/time.js';
-import { finishAll, groupBy } from './batch.js';
+import { chunksOf, finishAll, groupBy } from './batch.js';
 import type { DnsProvider, ProviderContext, TxtRecord } from './provider.js';
 import { openRoute53, type Route53Api } from './route53-client.js';
 import { applyEdit, type Edit } from './route53-records.js';
@@ -17,9 +17,7 @@ function batchesOf(records: TxtRecord[]): Edit['names'][] {
     name,
     [...new Set(group.map(({ value }) => `"${value}"`))],
   ]);
-  return Array.from({ length: Math.ceil(names.length / NAMES_PER_BATCH) }, (_, index) =>
-    names.slice(index * NAMES_PER_BATCH, (index + 1) * NAMES_PER_BATCH),
-  );
+  return chunksOf(names, NAMES_PER_BATCH);
 }
 
 async function waitInSync(

@@ -143,6 +143,15 @@ describe('keys', () => {
     expect(error.message + error.hint).not.toContain('marked');
   });
 
+  it('removes its records from one zone although another refuses', async () => {
+    const [closed, open] = ['closed.test', 'left.example.test'].map(challengeFor);
+    const solver = await solverFor(rfc2136(servers.BIND));
+    await solver.present([open]);
+    await failureOf(solver.present([closed]));
+    expect((await failureOf(solver.cleanUp([closed, open]))).code).toBe('dns-update-refused');
+    expect(await servers.BIND.txt('_acme-challenge.left.example.test')).toEqual([]);
+  });
+
   it('tells a zone that the key may not change from one that the server lacks', async () => {
     expect((await refusalOf(rfc2136(servers.BIND), 'closed.test')).code).toBe('dns-update-refused');
     const elsewhere = rfc2136(servers.BIND, {}, { zone: 'elsewhere.test' });
