@@ -171,6 +171,12 @@ const exec: ProviderDescription = {
     { names: program('PATH'), about: 'The program' },
     rawMode(program),
     seconds(program('TIMEOUT'), 'Seconds that one call may take', 300),
+    {
+      names: program('SEQUENCE_INTERVAL'),
+      about: 'Seconds between two `present` calls of one order',
+      form: 'count',
+      default: '0',
+    },
     ...timing(program, 60, 2),
   ],
 };

@@ -1,6 +1,6 @@
 import { CertkeepError } from '../src/system/errors.js';
 import { failureOf, runProgram } from '../src/system/programs.js';
-import { createLimiter } from '../src/system/retry.js';
+import { createLimiter, sleep } from '../src/system/retry.js';
 import { SECOND } from '../src/system/time.js';
 import { finishAll } from './batch.js';
 import type { Credentials, DnsProvider, ProviderContext, TxtRecord } from './provider.js';
@@ -20,7 +20,7 @@ function valueIfReadable(credentials: Credentials, name: string): string | undef
 
 /** What the program may echo: all that it was given, and what looks secret in our own environment. */
 function secretsOf({ credentials }: ProviderContext): string[] {
-  const given = Object.keys(credentials.declared?.() ?? {})
+  const given = Object.keys(credentials.declared())
     .filter((name) => !name.startsWith('EXEC_'))
     .map((name) => valueIfReadable(credentials, name.replace(/_FILE$/, '')));
   const inherited = Object.entries(process.env)
@@ -34,6 +34,7 @@ export default function exec(context: ProviderContext): DnsProvider {
   const program = variables.need('EXEC_PATH');
   const raw = variables.need('EXEC_MODE').toUpperCase() === 'RAW';
   const timeoutMs = variables.number('EXEC_TIMEOUT') * SECOND;
+  const pauseMs = variables.number('EXEC_SEQUENCE_INTERVAL') * SECOND;
   const secrets = secretsOf(context);
   // lego never runs the program twice at once, and scripts that edit a zone file rely on that.
   const inTurn = createLimiter(1);
@@ -42,7 +43,7 @@ export default function exec(context: ProviderContext): DnsProvider {
     const args = raw
       ? ['--', record.domain, record.token, record.keyAuthorization]
       : [`${record.name}.`, record.value];
-    const env = { ...process.env, ...context.credentials.declared?.() };
+    const env = { ...process.env, ...context.credentials.declared() };
     const options = { env, timeoutMs, signal, maxBytes: 64 * 1024 };
     const result = await runProgram([program, action, ...args], options);
     const stdout = variables.quote(result.stdout, ...secrets);
@@ -60,7 +61,10 @@ export default function exec(context: ProviderContext): DnsProvider {
     ...variables.timing,
     needsZone: false,
     async add(records, signal) {
-      for (const record of records) await inTurn(() => run('present', record, signal));
+      for (const [index, record] of records.entries()) {
+        if (index > 0 && pauseMs > 0) await sleep(pauseMs, signal);
+        await inTurn(() => run('present', record, signal));
+      }
     },
     remove: (records, signal) =>
       finishAll(records.map((record) => inTurn(() => run('cleanup', record, signal)))),

@@ -1,9 +1,23 @@
 import { pathToFileURL } from 'node:url';
+import * as v from 'valibot';
+import { parseServer } from '../src/dns/servers.js';
 import { CertkeepError, messageOf } from '../src/system/errors.js';
 import type { DnsProvider, DnsProviderFactory, ProviderContext, TxtRecord } from './provider.js';
 import { maybeSecret, redact } from './redact.js';
 
 const CALL_DEADLINE_MS = 300_000;
+
+const Seconds = v.optional(v.pipe(v.number(), v.finite(), v.gtValue(0)));
+const Server = v.pipe(
+  v.string(),
+  v.check((text) => parseServer(text) !== undefined),
+);
+const Settings = v.object({
+  needsZone: v.optional(v.boolean()),
+  resolvers: v.optional(v.array(Server)),
+  propagationTimeoutSeconds: Seconds,
+  pollingIntervalSeconds: Seconds,
+});
 
 function unusable(path: string, why: string): CertkeepError {
   return new CertkeepError('provider-module', `the provider module ${path} ${why}`, {
@@ -26,7 +40,7 @@ async function importFactory(path: string): Promise<DnsProviderFactory> {
 
 /** The same context, remembering each value it hands out so that none is shown later. */
 function watch({ credentials, log }: ProviderContext) {
-  const secrets = new Set(Object.values(credentials.declared?.() ?? {}));
+  const secrets = new Set(Object.values(credentials.declared()));
   const quote = (text: unknown): string =>
     redact(messageOf(text), [...secrets].filter(maybeSecret));
   const context: ProviderContext = {
@@ -37,7 +51,7 @@ function watch({ credentials, log }: ProviderContext) {
         return value;
       },
       source: (name) => credentials.source(name),
-      declared: () => credentials.declared?.() ?? {},
+      declared: () => credentials.declared(),
     },
     log: {
       debug(message) {
@@ -79,6 +93,13 @@ function isProvider(value: unknown): value is DnsProvider {
   return typeof add === 'function' && typeof remove === 'function';
 }
 
+/** A timeout of NaN, which `Number()` makes of an unset variable, would never run out. */
+function settingsOf(provider: DnsProvider, path: string): v.InferOutput<typeof Settings> {
+  const parsed = v.safeParse(Settings, provider);
+  if (parsed.success) return parsed.output;
+  throw unusable(path, `returned an unusable ${v.getDotPath(parsed.issues[0]) ?? 'setting'}`);
+}
+
 /** Opens a user's module, and holds it to certkeep's rules on deadlines, errors and secrets. */
 export async function openOwnModule(path: string, given: ProviderContext): Promise<DnsProvider> {
   const factory = await importFactory(path);
@@ -105,9 +126,6 @@ export async function openOwnModule(path: string, given: ProviderContext): Promi
     add: call('add'),
     remove: call('remove'),
     close: () => guarded('close', () => provider.close?.()),
-    needsZone: provider.needsZone,
-    resolvers: provider.resolvers,
-    propagationTimeoutSeconds: provider.propagationTimeoutSeconds,
-    pollingIntervalSeconds: provider.pollingIntervalSeconds,
+    ...settingsOf(provider, path),
   };
 }

@@ -33,7 +33,7 @@ export interface Credentials {
    * What the certificate's own files set, as written: the variables of `environmentFile`, and
    * `credentialFiles` as `VAR_FILE` to path. Nothing from the process's environment.
    */
-  declared?(): Record<string, string>;
+  declared(): Record<string, string>;
 }
 
 export interface ProviderContext {

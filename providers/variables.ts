@@ -40,7 +40,7 @@ interface Found {
 }
 
 function find(variable: Variable, credentials: Credentials): Found | undefined {
-  const declared = credentials.declared?.() ?? {};
+  const declared = credentials.declared();
   const isOwn = (name: string): boolean => Boolean(declared[name] ?? declared[`${name}_FILE`]);
   const text = credentials.get(...variable.names);
   // Spaces may be part of a password, but of nothing that has a form.

@@ -67,7 +67,7 @@ test.each(['gandi', 'constructor'])('lists the providers when asked for "%s"', a
 test('any value is either read or refused as credentials, and never shown', () => {
   const property = (name, text) => {
     const value = `${text}marked`;
-    const credentials = { get: () => value, source: () => 'a file' };
+    const credentials = { get: () => value, source: () => 'a file', declared: () => ({}) };
     try {
       expect(readVariables(name, credentials).quote(value)).toBeTypeOf('string');
     } catch (error) {
