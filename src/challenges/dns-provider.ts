@@ -6,7 +6,7 @@ import { cnamesFrom, findZone } from '../dns/zones.js';
 import type { Context, Logger } from '../system/context.js';
 import { CertkeepError, errnoOf, messageOf } from '../system/errors.js';
 import { retry } from '../system/retry.js';
-import { MINUTE } from '../system/time.js';
+import { formatDuration, MINUTE, SECOND } from '../system/time.js';
 import { dnsRecordOf } from './dns-record.js';
 import { forEachName, type Method } from './method.js';
 import { awaitPropagation } from './propagation.js';
@@ -19,7 +19,8 @@ interface Search {
   log: Logger;
 }
 
-const CLEAN_UP_TIMEOUT_MS = MINUTE;
+/** Most providers remove one record at a time, and a certificate may have a thousand. */
+const CLEAN_UP_MS_PER_RECORD = 5 * SECOND;
 
 /** The name and those it leads to. A lookup may fail if nothing else depends on the resolver. */
 async function cnameChain(name: string, search: Search): Promise<string[]> {
@@ -61,6 +62,18 @@ async function recordsFor(challenges: Challenge[], search: Search): Promise<TxtR
   return groups.flat();
 }
 
+async function withinCleanUpTime(count: number, work: (signal: AbortSignal) => Promise<void>) {
+  const timeoutMs = MINUTE + count * CLEAN_UP_MS_PER_RECORD;
+  const signal = AbortSignal.timeout(timeoutMs);
+  try {
+    await work(signal);
+  } catch (error) {
+    if (!signal.aborted) throw error;
+    const message = `the DNS provider did not finish in ${formatDuration(timeoutMs)}`;
+    throw new CertkeepError('timeout', message, { hint: 'Check that the DNS host answers.' });
+  }
+}
+
 /** DNS-01 (RFC 8555 section 8.4) through whoever hosts the zone. */
 export function providerMethod(provider: DnsProvider, dns: DnsSettings, context: Context): Method {
   const searchUntil = (signal: AbortSignal): Search => ({
@@ -89,11 +102,12 @@ export function providerMethod(provider: DnsProvider, dns: DnsSettings, context:
       });
     },
     async cleanUp(challenges) {
-      const signal = AbortSignal.timeout(CLEAN_UP_TIMEOUT_MS);
       const leftOver = challenges.filter(({ token }) => !placed.has(token));
       const records = challenges.flatMap(({ token }) => placed.get(token) ?? []);
-      records.push(...(await recordsFor(leftOver, searchUntil(signal))));
-      if (records.length > 0) await provider.remove(records, signal);
+      await withinCleanUpTime(challenges.length, async (signal) => {
+        records.push(...(await recordsFor(leftOver, searchUntil(signal))));
+        if (records.length > 0) await provider.remove(records, signal);
+      });
     },
   };
 }

@@ -1,6 +1,6 @@
 import type { DnsProvider } from '../../providers/provider.js';
 import type { DnsSettings } from '../config/settings.js';
-import { whyMissing } from '../dns/presence.js';
+import { whyMissing, type Lack } from '../dns/presence.js';
 import type { Resolver } from '../dns/query.js';
 import { serversOrSystem, toServer, type DnsServer } from '../dns/servers.js';
 import { findNameServers, findZone, type NameServer } from '../dns/zones.js';
@@ -29,7 +29,7 @@ interface Check {
   name: string;
   values: string[];
   server: NameServer;
-  problem?: string | undefined;
+  lack?: Lack | undefined;
 }
 
 const DEFAULT_TIMEOUT_SECONDS = 120;
@@ -76,21 +76,20 @@ async function checksFor(records: Expected[], options: PropagationOptions): Prom
   return checks.flat();
 }
 
+function describe({ server, lack }: Check): string {
+  return `${lack?.problem ?? ''}${server.name ? ` (${server.name})` : ''}`;
+}
+
 function timedOut(pending: Check[], seconds: number): CertkeepError {
   const name = pending[0]?.name ?? '';
-  const problems = pending
-    .filter((check) => check.name === name)
-    .slice(0, PROBLEMS_SHOWN)
-    .map(({ server, problem = '' }) => (server.name ? `${problem} (${server.name})` : problem));
-  return new CertkeepError(
-    'dns-propagation-timeout',
-    `the TXT record at ${name} is not everywhere after ${String(seconds)} s: ${problems.join('; ')}`,
-    {
-      hint:
-        "Check that server's zone transfers, or raise the provider's _PROPAGATION_TIMEOUT. " +
-        'If this host sees another view than the CA, set dnsResolver or dnsPropagationServers.',
-    },
-  );
+  const atName = pending.filter((check) => check.name === name);
+  const problems = atName.slice(0, PROBLEMS_SHOWN).map(describe).join('; ');
+  const hint = atName.every(({ lack }) => lack?.kind === 'partial')
+    ? 'The provider seems to replace the TXT value at a name. Make it add one beside the others.'
+    : "Check that server's zone transfers, or raise the provider's _PROPAGATION_TIMEOUT. " +
+      'If this host sees another view than the CA, set dnsResolver or dnsPropagationServers.';
+  const message = `the TXT record at ${name} is not everywhere after ${String(seconds)} s: ${problems}`;
+  return new CertkeepError('dns-propagation-timeout', message, { hint });
 }
 
 /** Resolves the moment that every server the CA might ask has every record. */
@@ -107,15 +106,15 @@ export async function awaitPropagation(
   const onTimeout = (): Error => timedOut(pending, seconds);
   const ask = async (check: Check): Promise<void> => {
     // With many names and a silent server, a single round can outlast the whole wait.
-    if (performance.now() > deadline && pending.some(({ problem }) => problem)) {
-      check.problem ??= 'no time was left to ask';
-    } else check.problem = await whyMissing(check.server, check, signal);
+    if (performance.now() > deadline && pending.some(({ lack }) => lack)) {
+      check.lack ??= { kind: 'unknown', problem: 'no time was left to ask' };
+    } else check.lack = await whyMissing(check.server, check, signal);
   };
   const round = async (): Promise<true | undefined> => {
     await forEachName(pending, (_, checks) => Promise.all(checks.map(ask)));
-    pending = pending.filter(({ problem }) => problem !== undefined);
+    pending = pending.filter(({ lack }) => lack);
     if (!pending[0]) return true;
-    log.debug(`waiting for the TXT record at ${pending[0].name}: ${pending[0].problem ?? ''}`);
+    log.debug(`waiting for the TXT record at ${pending[0].name}: ${describe(pending[0])}`);
     return undefined;
   };
   await poll(round, { signal, timeoutMs: seconds * SECOND, firstMs: 25, maxMs, onTimeout });

@@ -3,7 +3,12 @@ import { askServer, faultOf, valuesAt } from './query.js';
 import { formatServer, type DnsServer } from './servers.js';
 import type { NameServer } from './zones.js';
 
-type Finding = { kind: 'present' } | { kind: 'absent' | 'unknown'; problem: string };
+export interface Lack {
+  /** `partial`: the server has some of the values. `unknown`: it gave no usable answer. */
+  kind: 'absent' | 'partial' | 'unknown';
+  problem: string;
+}
+type Finding = Lack | { kind: 'present' };
 
 const TIMEOUT_MS = 3000;
 /** How long a server's other addresses get, once one of them has answered. */
@@ -22,8 +27,11 @@ async function inspect(
     const fault = faultOf(reply);
     if (fault) return { kind: 'unknown', problem: `${where} answers with ${fault}` };
     const found = valuesAt(reply.answers, name, 'TXT');
-    if (values.every((value) => found.includes(value))) return { kind: 'present' };
-    return { kind: 'absent', problem: `${where} lacks it` };
+    const count = values.filter((value) => found.includes(value)).length;
+    if (count === values.length) return { kind: 'present' };
+    if (count === 0) return { kind: 'absent', problem: `${where} lacks it` };
+    const share = `${String(count)} of its ${String(values.length)} values`;
+    return { kind: 'partial', problem: `${where} has only ${share}` };
   } catch (error) {
     return { kind: 'unknown', problem: messageOf(error) };
   }
@@ -37,7 +45,7 @@ export async function whyMissing(
   server: NameServer,
   { name, values }: { name: string; values: string[] },
   signal: AbortSignal,
-): Promise<string | undefined> {
+): Promise<Lack | undefined> {
   const enough = new AbortController();
   const giveUp = (): void => {
     enough.abort();
@@ -56,6 +64,5 @@ export async function whyMissing(
   signal.removeEventListener('abort', giveUp);
   signal.throwIfAborted();
   const answered = findings.filter(({ kind }) => kind !== 'unknown');
-  const [worst] = (answered.length > 0 ? answered : findings).filter((f) => f.kind !== 'present');
-  return worst?.problem;
+  return (answered.length > 0 ? answered : findings).find((each) => each.kind !== 'present');
 }

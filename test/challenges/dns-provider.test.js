@@ -1,10 +1,12 @@
-import { afterAll, beforeAll, describe, expect, it, onTestFinished } from 'vitest';
-import { freePort, startBind } from '../../pebble/servers.js';
+import { afterAll, beforeAll, describe, expect, it, onTestFinished, vi } from 'vitest';
+import { findProgram, freePort, startBind } from '../../pebble/servers.js';
 import { decodeMessage } from '../../src/dns/decode.js';
 import { whyMissing } from '../../src/dns/presence.js';
 import { forwardTo, never, replyTo, startFakeServer } from '../dns/fake-server.js';
+import { writeScript } from '../providers/stand-ins/lego.js';
 import { eventually } from '../support/cli.js';
 import { challengeFor, failureOf, newProcess, rfc2136, solverFor, txtOf } from './support.js';
+import { dnsSettings, environmentFileOf } from './support.js';
 
 const chain = (label, hops) =>
   Array.from({ length: hops }, (_, hop) => {
@@ -118,6 +120,16 @@ describe('records', () => {
     expect(await bind.txt('_acme-challenge.n249.example.test')).toEqual([]);
   });
 
+  it('allows a clean-up more time for more names, and says when that is up', async () => {
+    const timeout = vi.spyOn(AbortSignal, 'timeout').mockReturnValue(AbortSignal.abort());
+    onTestFinished(() => timeout.mockRestore());
+    const challenges = Array.from({ length: 108 }, (_, n) => challengeFor(`t${n}.example.test`));
+    await expect((await solverFor(rfc2136(bind))).cleanUp(challenges)).rejects.toMatchObject({
+      code: 'timeout',
+      message: expect.stringMatching(/did not finish in 10 ?m/),
+    });
+  });
+
   it('gives each name of a certificate its own server and key', async () => {
     const second = await startForTest({ zones: ['second.test'] });
     const solver = await newProcess()(rfc2136(bind), { '*.second.test': rfc2136(second) });
@@ -177,7 +189,24 @@ describe('propagation', () => {
     const server = { name: 'ns', addresses: [silent, { host: '127.0.0.1', port: bind.port }] };
     const name = '_acme-challenge.six.example.test';
     expect(await whyMissing(server, { name, values }, never)).toBeUndefined();
-    expect(await whyMissing(server, { name, values: ['other'] }, never)).toContain('lacks it');
+    expect(await whyMissing(server, { name, values: ['other'] }, never)).toMatchObject({
+      kind: 'absent',
+    });
+  });
+
+  it("says so when a program's second value has replaced its first", async () => {
+    const login = `server 127.0.0.1 ${bind.port}\\nkey hmac-sha256:${bind.key.name} ${bind.key.secret}`;
+    const EXEC_PATH = writeScript(
+      `printf '${login}\\nupdate delete %s TXT\\nupdate add %s 1 TXT "%s"\\nsend\\n' "$2" "$2" "$3" |
+        '${findProgram('nsupdate').path}'`,
+    );
+    const environmentFile = environmentFileOf({ EXEC_PATH, EXEC_PROPAGATION_TIMEOUT: '0.2' });
+    const dns = dnsSettings(bind, { environmentFile });
+    const solver = await solverFor({ kind: 'dnsProvider', provider: 'exec', dns });
+    const challenges = ['one.example.test', '*.one.example.test'].map(challengeFor);
+    const error = await failureOf(solver.present(challenges));
+    expect(error.message).toContain(`${bind.address} has only 1 of its 2 values`);
+    expect(error.hint).toContain('seems to replace');
   });
 
   it('does not take a name server that is down for one that has the record', async () => {
