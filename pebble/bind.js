@@ -123,7 +123,7 @@ function credentials(address, key) {
   return `${lines.join('\n')}\n`;
 }
 
-async function lookUpTxt(address, name) {
+export async function lookUpTxt(address, name) {
   const resolver = new Resolver();
   resolver.setServers([address]);
   try {

@@ -23,7 +23,7 @@ interface AclEntry {
 }
 
 /** Reads the output of `getfacl -n`. */
-export function parseAcl(text: string): AclEntry[] {
+function parseAcl(text: string): AclEntry[] {
   return [...text.matchAll(/^(user|group):(\d*):([r-])([w-])([x-])/gm)].map(
     ([, kind, id, r, w, x]) => ({
       kind: kind === 'user' ? 'user' : 'group',

@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
-import { Resolver } from 'node:dns/promises';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { lookUpTxt } from '../../pebble/bind.js';
 import { freePort } from '../../pebble/ports.js';
 import { removeDirectory, serverDirectory, startProcess } from '../../pebble/processes.js';
 
@@ -54,15 +54,7 @@ export async function startKnot() {
     port,
     address,
     key,
-    async txt(name) {
-      const resolver = new Resolver();
-      resolver.setServers([address]);
-      const found = await resolver.resolveTxt(name).catch((error) => {
-        if (['ENODATA', 'ENOTFOUND'].includes(error.code)) return [];
-        throw error;
-      });
-      return found.map((parts) => parts.join('')).sort();
-    },
+    txt: (name) => lookUpTxt(address, name),
     async stop() {
       await server.stop();
       removeDirectory(directory);

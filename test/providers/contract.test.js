@@ -1,19 +1,15 @@
 import { describe, expect, test } from 'vitest';
 import { providerContract } from '../../providers/index.js';
 import { openProviders } from '../../src/challenges/providers.js';
+import { variablesOf } from '../challenges/support.js';
 import { documentedModule, HOSTED, useLab } from './fixtures.js';
 import { startExampleHost } from './stand-ins/example-host.js';
 import { startExec, startHttpreq } from './stand-ins/lego.js';
 
 const lab = useLab();
 
-const startPrimary = ({ address, key }) => ({
-  credentials: {
-    RFC2136_NAMESERVER: address,
-    RFC2136_TSIG_KEY: key.name,
-    RFC2136_TSIG_ALGORITHM: key.algorithm,
-    RFC2136_TSIG_SECRET: key.secret,
-  },
+const startPrimary = (bind) => ({
+  credentials: variablesOf(bind),
   refusedCredentials: { RFC2136_TSIG_SECRET: btoa('marked-secret') },
   stop() {},
 });

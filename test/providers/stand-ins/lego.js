@@ -50,7 +50,7 @@ export function startExec(bind, { raw = false } = {}) {
     echo "using $ZONE_SECRET" >&2
     printf '%s\\n' 'server 127.0.0.1 ${bind.port}' "key hmac-sha256:${bind.key.name} $ZONE_SECRET" \\
       "update $verb $name 1 TXT \\"$value\\"" send |
-      LD_LIBRARY_PATH='${nsupdate.env?.LD_LIBRARY_PATH ?? ''}' '${nsupdate.path}'`);
+      '${nsupdate.path}'`);
   return {
     credentials: {
       EXEC_PATH: script,
