@@ -53,7 +53,10 @@ async function createFleet(lab, count) {
     for (const name of others) copy(placeOf(name));
   }
   configure(names, () => ({ domain: first }));
-  return { path, giveEachItsOwnDomain: () => configure(names, () => ({})) };
+  return {
+    path,
+    giveEachANewDomain: () => configure(names, (name) => ({ domain: `new-${name}` })),
+  };
 }
 
 async function measureFleet(lab, count, rounds) {
@@ -118,7 +121,7 @@ export async function idleDaemon(lab) {
     samples.push(await whileIdle('Idle', daemon.pid));
     // Only memory is measured here, so the renewals need not wait.
     relay.latencyMs = 0;
-    fleet.giveEachItsOwnDomain();
+    fleet.giveEachANewDomain();
     daemon.kill('SIGHUP');
     samples.push(...(await whileRenewing(daemon, relay)));
     samples.push(await whileIdle('Idle again', daemon.pid));

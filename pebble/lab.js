@@ -28,6 +28,7 @@ defaults:
   email: admin@example.test
   server: ${pebble.directoryUrl}
   serverCaFile: pebble-tls.pem
+  dnsResolver: ${bind.address}
 certs:
   www.example.test:
     webroot: webroot
@@ -36,7 +37,6 @@ certs:
     extraDomainNames: [example.test]
     dnsProvider: rfc2136
     environmentFile: rfc2136.env
-    dnsResolver: ${bind.address}
     dnsPropagationServers: ['${bind.address}']
 `;
 

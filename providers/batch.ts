@@ -14,16 +14,6 @@ export function chunksOf<T>(items: T[], size: number): T[][] {
   );
 }
 
-/**
- * Like `Promise.all`, but fails only once everything has ended: no write may land after the
- * clean-up that follows a failure, and one failed removal must not stop the others.
- */
-export async function finishAll(work: Promise<unknown>[]): Promise<void> {
-  const results = await Promise.allSettled(work);
-  const failure = results.find((result) => result.status === 'rejected');
-  if (failure) throw failure.reason;
-}
-
 /** Hosts differ on whether TXT content comes back in zone-file quotes. */
 export function unquote(content: string): string {
   return content.replace(/^"(.*)"$/s, '$1');

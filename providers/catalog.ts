@@ -173,7 +173,7 @@ const exec: ProviderDescription = {
     seconds(program('TIMEOUT'), 'Seconds that one call may take', 300),
     {
       names: program('SEQUENCE_INTERVAL'),
-      about: 'Seconds between two `present` calls of one order',
+      about: 'Above 0, names are proved in turn, this many seconds apart',
       form: 'count',
       default: '0',
     },

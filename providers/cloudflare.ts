@@ -1,9 +1,9 @@
 import * as v from 'valibot';
 import { CertkeepError } from '../src/system/errors.js';
 import { createHttpClient } from '../src/system/http.js';
-import { createLimiter } from '../src/system/retry.js';
+import { createLimiter, finishAll } from '../src/system/retry.js';
 import { unreadableReply } from './api.js';
-import { finishAll, groupBy, unquote } from './batch.js';
+import { groupBy, unquote } from './batch.js';
 import { hasCode, openClient, type CloudflareClient } from './cloudflare-client.js';
 import type { DnsProvider, ProviderContext, TxtRecord } from './provider.js';
 import { readVariables } from './variables.js';

@@ -1,8 +1,7 @@
 import { CertkeepError } from '../src/system/errors.js';
 import { failureOf, runProgram } from '../src/system/programs.js';
-import { createLimiter, sleep } from '../src/system/retry.js';
+import { createLimiter, finishAll } from '../src/system/retry.js';
 import { SECOND } from '../src/system/time.js';
-import { finishAll } from './batch.js';
 import type { Credentials, DnsProvider, ProviderContext, TxtRecord } from './provider.js';
 import { maybeSecret } from './redact.js';
 import { readVariables } from './variables.js';
@@ -34,7 +33,7 @@ export default function exec(context: ProviderContext): DnsProvider {
   const program = variables.need('EXEC_PATH');
   const raw = variables.need('EXEC_MODE').toUpperCase() === 'RAW';
   const timeoutMs = variables.number('EXEC_TIMEOUT') * SECOND;
-  const pauseMs = variables.number('EXEC_SEQUENCE_INTERVAL') * SECOND;
+  const sequenceIntervalSeconds = variables.number('EXEC_SEQUENCE_INTERVAL');
   const secrets = secretsOf(context);
   // lego never runs the program twice at once, and scripts that edit a zone file rely on that.
   const inTurn = createLimiter(1);
@@ -60,11 +59,9 @@ export default function exec(context: ProviderContext): DnsProvider {
   return {
     ...variables.timing,
     needsZone: false,
+    ...(sequenceIntervalSeconds > 0 && { sequenceIntervalSeconds }),
     async add(records, signal) {
-      for (const [index, record] of records.entries()) {
-        if (index > 0 && pauseMs > 0) await sleep(pauseMs, signal);
-        await inTurn(() => run('present', record, signal));
-      }
+      for (const record of records) await inTurn(() => run('present', record, signal));
     },
     remove: (records, signal) =>
       finishAll(records.map((record) => inTurn(() => run('cleanup', record, signal)))),

@@ -1,6 +1,5 @@
-import { createLimiter, retry } from '../src/system/retry.js';
+import { createLimiter, finishAll, retry } from '../src/system/retry.js';
 import { below, openJsonApi, refused, statusFailure } from './api.js';
-import { finishAll } from './batch.js';
 import type { DnsProvider, ProviderContext, TxtRecord } from './provider.js';
 import { readVariables, type Variables } from './variables.js';
 

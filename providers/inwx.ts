@@ -1,7 +1,8 @@
 import * as v from 'valibot';
 import { CertkeepError } from '../src/system/errors.js';
 import { unreadableReply } from './api.js';
-import { finishAll, unquote } from './batch.js';
+import { finishAll } from '../src/system/retry.js';
+import { unquote } from './batch.js';
 import { InwxSession, succeeded, type Reply } from './inwx-session.js';
 import type { DnsProvider, ProviderContext, TxtRecord } from './provider.js';
 import { readVariables } from './variables.js';

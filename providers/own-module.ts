@@ -17,6 +17,7 @@ const Settings = v.object({
   resolvers: v.optional(v.array(Server)),
   propagationTimeoutSeconds: Seconds,
   pollingIntervalSeconds: Seconds,
+  sequenceIntervalSeconds: Seconds,
 });
 
 function unusable(path: string, why: string): CertkeepError {

@@ -21,6 +21,8 @@ export interface DnsProvider {
   propagationTimeoutSeconds?: number;
   /** The longest pause between two propagation checks. */
   pollingIntervalSeconds?: number;
+  /** Has the names of an order proved one after another, with this pause between them. */
+  sequenceIntervalSeconds?: number;
   close?(): Promise<void>;
 }
 

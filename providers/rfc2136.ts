@@ -5,9 +5,9 @@ import { TSIG_ALGORITHMS, parseAlgorithm, parseKeyFile, parseSecret } from '../s
 import type { KeyStatement, TsigKey } from '../src/dns/tsig-key.js';
 import { sendUpdate, type TxtUpdate, type UpdateResult } from '../src/dns/update.js';
 import { CertkeepError, printable } from '../src/system/errors.js';
-import { createLimiter, retry } from '../src/system/retry.js';
+import { createLimiter, finishAll, retry } from '../src/system/retry.js';
 import { SECOND } from '../src/system/time.js';
-import { chunksOf, finishAll, groupBy } from './batch.js';
+import { chunksOf, groupBy } from './batch.js';
 import type { Credentials, DnsProvider, ProviderContext, TxtRecord } from './provider.js';
 import { readVariables, type Variables } from './variables.js';
 

@@ -1,8 +1,8 @@
 import { GetChangeCommand, type ChangeInfo } from '@aws-sdk/client-route-53';
 import { CertkeepError } from '../src/system/errors.js';
-import { createLimiter, poll } from '../src/system/retry.js';
+import { createLimiter, finishAll, poll } from '../src/system/retry.js';
 import { formatDuration, SECOND } from '../src/system/time.js';
-import { chunksOf, finishAll, groupBy } from './batch.js';
+import { chunksOf, groupBy } from './batch.js';
 import type { DnsProvider, ProviderContext, TxtRecord } from './provider.js';
 import { openRoute53, type Route53Api } from './route53-client.js';
 import { applyEdit, type Edit } from './route53-records.js';

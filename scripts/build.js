@@ -6,6 +6,7 @@ import { fileURLToPath } from 'node:url';
 import { execFileSync } from 'node:child_process';
 import { build } from 'esbuild';
 import { toCommonJs } from './commonjs.js';
+import { coreInOnePiece } from './core.js';
 import { withoutUnusedParts } from './trim.js';
 
 const root = fileURLToPath(new URL('..', import.meta.url));
@@ -51,7 +52,7 @@ const { outputFiles, metafile } = await build({
   legalComments: 'none',
   external: ['pg-native'],
   define: { CERTKEEP_VERSION: JSON.stringify(readJson('package.json').version) },
-  plugins: [withoutUnusedParts],
+  plugins: [withoutUnusedParts, await coreInOnePiece(root)],
   metafile: true,
   write: false,
 });

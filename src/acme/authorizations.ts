@@ -1,11 +1,13 @@
 import type { Order as LibraryOrder } from 'acme-client';
 import type { Challenge, ChallengeType, Solver } from '../challenges/solver.js';
 import { CertkeepError, printable } from '../system/errors.js';
-import { createLimiter } from '../system/retry.js';
+import { createLimiter, poll } from '../system/retry.js';
 import { normalizeForeignName } from '../x509/names.js';
 import { thumbprintOf } from './jws.js';
 import { AuthorizationSchema, badReply, parseMessage } from './messages.js';
 import type { Authorization, Order } from './messages.js';
+import { LONGEST_VALIDATION_PAUSE, POLL_DEADLINE, SLOWEST_POLL_MS } from './order-steps.js';
+import { stillWaiting } from './order-steps.js';
 import { describeProblem, isObjection, typeOf } from './problems.js';
 import type { Reply, Signer } from './signer.js';
 
@@ -41,12 +43,12 @@ async function mapSideBySide<In, Out>(
   return results;
 }
 
-async function fetchAuthorization(signer: Signer, url: string): Promise<Authorization> {
-  const { body } = await signer.step(async (client) => {
+async function fetchAuthorization(signer: Signer, url: string) {
+  const { body, retryAt } = await signer.step(async (client) => {
     const [first] = await client.getAuthorizations({ authorizations: [url] } as LibraryOrder);
     return first;
   });
-  return parseMessage(AuthorizationSchema, body, 'authorization');
+  return { ...parseMessage(AuthorizationSchema, body, 'authorization'), retryAt };
 }
 
 export function fetchAuthorizations(signer: Signer, order: Order): Promise<Authorization[]> {
@@ -93,6 +95,16 @@ export function tasksFor(
   });
 }
 
+/** One round for all, unless some names must be proved on their own: those take one each. */
+export function roundsOf(tasks: Task[], solver: Solver): { tasks: Task[]; pauseMs: number }[] {
+  const pauseOf = ({ challenge }: Task): number | undefined => solver.pauseAfter(challenge.domain);
+  const alone = tasks.filter((task) => pauseOf(task) !== undefined);
+  const rounds = alone.map((task) => ({ tasks: [task], pauseMs: pauseOf(task) ?? 0 }));
+  const last = rounds.pop()?.tasks ?? [];
+  const together = tasks.filter((task) => pauseOf(task) === undefined);
+  return [...rounds, { tasks: [...last, ...together], pauseMs: 0 }];
+}
+
 async function startValidation(signer: Signer, { url, authorizationUrl }: Task) {
   try {
     return await signer.step((client) =>
@@ -112,6 +124,25 @@ async function startValidation(signer: Signer, { url, authorizationUrl }: Task) 
 export async function startValidations(signer: Signer, tasks: Task[]): Promise<Reply | undefined> {
   const waiting = tasks.filter(({ started }) => !started);
   return (await mapSideBySide(waiting, (task) => startValidation(signer, task))).at(-1);
+}
+
+/** Polls a task's authorization until the CA has decided, and throws unless it is valid. */
+export async function awaitValidation(signer: Signer, task: Task): Promise<void> {
+  const { clock, signal } = signer.context;
+  let latest: Authorization[] = [];
+  const check = async (pauseAtLeast: (ms: number) => void): Promise<true | undefined> => {
+    const { retryAt = 0, ...authorization } = await fetchAuthorization(
+      signer,
+      task.authorizationUrl,
+    );
+    latest = [authorization];
+    pauseAtLeast(Math.min(retryAt - clock.now(), LONGEST_VALIDATION_PAUSE));
+    return authorization.status === 'pending' ? undefined : true;
+  };
+  const onTimeout = () => validationFailure(latest) ?? stillWaiting('pending', undefined);
+  await poll(check, { signal, timeoutMs: POLL_DEADLINE, maxMs: SLOWEST_POLL_MS, onTimeout });
+  const failure = validationFailure(latest);
+  if (failure) throw failure;
 }
 
 const HINTS = new Map<string, string>(

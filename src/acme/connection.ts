@@ -1,11 +1,10 @@
 import type { CaSettings } from '../config/settings.js';
 import type { Context } from '../system/context.js';
-import { CertkeepError, messageOf, printable } from '../system/errors.js';
-import { readFileLimited } from '../system/files.js';
+import { printable } from '../system/errors.js';
 import { createHttpClient, type HttpClient, type HttpResponse } from '../system/http.js';
 import { retry } from '../system/retry.js';
 import { HOUR, MINUTE } from '../system/time.js';
-import { splitChain } from '../x509/pair.js';
+import { readRootsFile } from '../x509/files.js';
 import { badReply, DirectorySchema, parseJson, parseMessage, type Directory } from './messages.js';
 import { isObjection, isRefusal, refusalOf } from './problems.js';
 
@@ -17,18 +16,6 @@ const MAX_NONCE_ATTEMPTS = 30;
 export interface DirectoryReply extends Directory {
   /** The reply's `Date` header. */
   date: number | undefined;
-}
-
-async function readRoots(path: string): Promise<string> {
-  try {
-    const roots = splitChain((await readFileLimited(path, 2 ** 20, 'the file')).toString());
-    if (roots.length === 0) throw new Error(`${path} holds no PEM certificate`);
-    return roots.join('');
-  } catch (cause) {
-    const message = `cannot use serverCaFile: ${printable(messageOf(cause))}`;
-    const hint = "Point it at the root that signed the CA's HTTPS certificate.";
-    throw new CertkeepError('ca-file-unusable', message, { hint, cause });
-  }
 }
 
 function nonceOf({ headers }: HttpResponse): string | undefined {
@@ -68,7 +55,7 @@ export class Connection {
 
   /** The roots are read again with the directory, so a daemon follows a changed file. */
   async #fetchDirectory(context: Context): Promise<DirectoryReply> {
-    const roots = this.#caFile === undefined ? undefined : await readRoots(this.#caFile);
+    const roots = this.#caFile === undefined ? undefined : await readRootsFile(this.#caFile);
     if (roots !== this.#roots) this.close();
     this.#roots = roots;
     const response = await this.persist(() => this.send('GET', this.server, context), context);

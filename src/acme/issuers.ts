@@ -1,3 +1,4 @@
+import { SELF_SIGNED } from '../config/servers.js';
 import type { CaSettings } from '../config/settings.js';
 import type { Store } from '../store/store.js';
 import type { Context } from '../system/context.js';
@@ -9,8 +10,6 @@ import type { Issuer } from './issuer.js';
 
 // The protocol is loaded only once a request has to be made.
 const loadProtocol = () => import('./protocol.js');
-
-export const LOCAL_CA = 'selfsigned';
 
 export interface IssuersOptions {
   store: Store;
@@ -76,14 +75,14 @@ export function openIssuers({ store, stateDir, acceptTerms }: IssuersOptions): I
   const accountChange =
     (change: 'replace' | 'rotateKey' | 'deactivate') =>
     async (ca: CaSettings, context: Context): Promise<void> => {
-      if (ca.server === LOCAL_CA) return;
+      if (ca.server === SELF_SIGNED) return;
       const [protocol, scope] = await reach(ca, context);
       await protocol[change](scope);
     };
 
   return {
     async issuerFor(ca) {
-      if (ca.server !== LOCAL_CA) return acmeIssuer(store, ca, (context) => reach(ca, context));
+      if (ca.server !== SELF_SIGNED) return acmeIssuer(store, ca, (context) => reach(ca, context));
       const { localIssuer } = await import('./local-ca.js');
       return localIssuer(store, stateDir);
     },

@@ -8,7 +8,6 @@ import { CertkeepError } from '../system/errors.js';
 import { ifExists, writeFileAtomic } from '../system/files.js';
 import { DAY, HOUR } from '../system/time.js';
 import { buildCertificate, commonNameFor } from '../x509/builder.js';
-import { readCsr } from '../x509/csr.js';
 import { generateKey, publicKeyInfoOf, readPrivateKey } from '../x509/keys.js';
 import { sameNames } from '../x509/names.js';
 import { checkPair } from '../x509/pair.js';
@@ -89,6 +88,7 @@ async function publishRoot(stateDir: string, rootPem: string, { log }: Context):
 
 async function signLeaf(authority: Authority, request: OrderRequest, now: number): Promise<string> {
   const { domains } = request;
+  const { readCsr } = await import('../x509/csr.js');
   const csr = await readCsr(request.csrPem);
   if (!sameNames(csr.domains, domains)) {
     throw new CertkeepError('csr-refused', "the CSR's names are not those of the order", {

@@ -10,12 +10,12 @@ import { isObjection, isRefusal } from './problems.js';
 import { certificateId } from './renewal-info.js';
 import type { Reply, Signer } from './signer.js';
 
-const POLL_DEADLINE = 10 * MINUTE;
+export const POLL_DEADLINE = 10 * MINUTE;
 /** No CA is done sooner than this after being asked, so an earlier poll would be wasted. */
 const FIRST_POLL_MS = 50;
-const SLOWEST_POLL_MS = 5 * SECOND;
+export const SLOWEST_POLL_MS = 5 * SECOND;
 /** Answers cannot stay up for as long as some CAs ask to wait (a day). */
-const LONGEST_VALIDATION_PAUSE = 60 * SECOND;
+export const LONGEST_VALIDATION_PAUSE = 60 * SECOND;
 
 /** An order as of one reply. */
 export interface OrderState extends Order, Omit<Reply, 'body'> {}
@@ -58,7 +58,7 @@ export async function placeOrder(signer: Signer, request: OrderRequest): Promise
   }
 }
 
-function stillWaiting(status: Order['status'], retryAt: number | undefined): CertkeepError {
+export function stillWaiting(status: Order['status'], retryAt: number | undefined): CertkeepError {
   return new CertkeepError('order-timeout', `the CA's order is still ${status}`, {
     hint: 'The next run takes this order up again.',
     retryAt,

@@ -1,15 +1,16 @@
 import type { Challenge } from '../challenges/solver.js';
 import { CertkeepError, errnoOf, messageOf, toCertkeepError } from '../system/errors.js';
+import { sleep } from '../system/retry.js';
 import { normalizeForeignName, sameNames } from '../x509/names.js';
 import { readFacts } from '../x509/pair.js';
 import { fetchAuthorizations, startValidations, tasksFor } from './authorizations.js';
-import { validationFailure } from './authorizations.js';
+import { awaitValidation, roundsOf, validationFailure, type Task } from './authorizations.js';
 import type { OrderRequest } from './issuer.js';
 import { badReply } from './messages.js';
 import { awaitChange, download, fetchOrder, finalize, placeOrder } from './order-steps.js';
 import type { OrderState } from './order-steps.js';
 import { describeProblem, isObjection } from './problems.js';
-import type { Signer } from './signer.js';
+import type { Reply, Signer } from './signer.js';
 
 /** After these, the order itself is of no more use. */
 const DEAD_ENDS = ['validation-failed', 'caa-forbids', 'order-failed', 'ca-bad-reply'];
@@ -58,18 +59,31 @@ class Fulfilment {
   async #prove(): Promise<OrderState> {
     const { signer, request, order } = this;
     const authorizations = await fetchAuthorizations(signer, order);
-    const tasks = tasksFor(authorizations, request, signer.keyPem);
-    const challenges = tasks.map(({ challenge }) => challenge);
-    await request.saveProgress({ url: order.url, challenges });
-    this.#answers = challenges;
-    if (challenges.length > 0) await request.solver.present(challenges);
-    const { retryAt, took = 0 } = (await startValidations(signer, tasks)) ?? {};
+    const rounds = roundsOf(tasksFor(authorizations, request, signer.keyPem), request.solver);
+    for (const { tasks, pauseMs } of rounds.slice(0, -1)) {
+      await this.#answer(tasks);
+      for (const task of tasks) await awaitValidation(signer, task);
+      await this.#removeAnswers();
+      await sleep(pauseMs, signer.context.signal);
+    }
+    const { retryAt, took = 0 } = (await this.#answer(rounds.at(-1)?.tasks ?? [])) ?? {};
     try {
       return await awaitChange(signer, { ...order, retryAt, took });
     } catch (error) {
       if (errnoOf(error) !== 'order-timeout') throw error;
       throw validationFailure(await fetchAuthorizations(signer, order)) ?? error;
     }
+  }
+
+  /** Puts the answers up and tells the CA. Resolves with the last of its replies. */
+  async #answer(tasks: Task[]): Promise<Reply | undefined> {
+    const challenges = tasks.map(({ challenge }) => challenge);
+    const standing = [...this.#answers, ...challenges];
+    await this.request.saveProgress({ url: this.order.url, challenges: standing });
+    this.#answers = standing;
+    this.#removal = undefined;
+    if (challenges.length > 0) await this.request.solver.present(challenges);
+    return startValidations(this.signer, tasks);
   }
 
   async #explain(order: OrderState): Promise<CertkeepError> {

@@ -84,7 +84,9 @@ export function providerMethod(provider: DnsProvider, dns: DnsSettings, context:
   });
   /** By token. A CNAME may change before the clean-up, and a token with no record left nothing. */
   const placed = new Map<string, TxtRecord | undefined>();
+  const { sequenceIntervalSeconds: pause } = provider;
   return {
+    pauseMs: pause === undefined ? undefined : pause * SECOND,
     async present(challenges) {
       for (const { token } of challenges) placed.set(token, placed.get(token));
       const search = searchUntil(context.signal);

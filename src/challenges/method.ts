@@ -1,26 +1,21 @@
 import { createHash } from 'node:crypto';
-import { createLimiter } from '../system/retry.js';
+import { createLimiter, finishAll } from '../system/retry.js';
 import type { Challenge, Solver } from './solver.js';
 
 /** One way of answering challenges. A solver has one for each distinct choice of its certificate. */
-export type Method = Omit<Solver, 'typeFor'>;
+export interface Method extends Pick<Solver, 'present' | 'cleanUp'> {
+  /** As `Solver.pauseAfter`. */
+  pauseMs?: number | undefined;
+}
 
 export function digestOf({ keyAuthorization }: Challenge): Buffer {
   return createHash('sha256').update(keyAuthorization).digest();
 }
 
-/** `Promise.all` that lets everything finish first, so no clean-up overtakes a late write. */
-export async function allFinished<T>(work: Promise<T>[]): Promise<T[]> {
-  return (await Promise.allSettled(work)).map((result) => {
-    if (result.status === 'rejected') throw result.reason;
-    return result.value;
-  });
-}
-
 const PARALLEL_NAMES = 16;
 
 /** Does `work` once for each distinct name, a few at a time. The first failure ends the rest. */
-export function forEachName<T extends { name: string }, R>(
+export async function forEachName<T extends { name: string }, R>(
   items: T[],
   work: (name: string, atName: T[]) => Promise<R>,
 ): Promise<R[]> {
@@ -34,5 +29,7 @@ export function forEachName<T extends { name: string }, R>(
     return result;
   };
   const names = new Set(items.map((item) => item.name));
-  return allFinished([...names].map((name) => limit(() => one(name))));
+  const results = [...names].map((name) => limit(() => one(name)));
+  await finishAll(results);
+  return Promise.all(results);
 }

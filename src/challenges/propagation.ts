@@ -85,7 +85,8 @@ function timedOut(pending: Check[], seconds: number): CertkeepError {
   const atName = pending.filter((check) => check.name === name);
   const problems = atName.slice(0, PROBLEMS_SHOWN).map(describe).join('; ');
   const hint = atName.every(({ lack }) => lack?.kind === 'partial')
-    ? 'The provider seems to replace the TXT value at a name. Make it add one beside the others.'
+    ? 'The provider seems to replace the TXT value at a name. Make it add one beside the others, ' +
+      'or with exec, set EXEC_SEQUENCE_INTERVAL=60.'
     : "Check that server's zone transfers, or raise the provider's _PROPAGATION_TIMEOUT. " +
       'If this host sees another view than the CA, set dnsResolver or dnsPropagationServers.';
   const message = `the TXT record at ${name} is not everywhere after ${String(seconds)} s: ${problems}`;

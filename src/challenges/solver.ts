@@ -13,6 +13,8 @@ export interface Challenge {
 /** Proves the names of one certificate, each in the way that its settings choose. */
 export interface Solver {
   typeFor(domain: string): ChallengeType;
+  /** Defined for a name that must be proved on its own: the milliseconds before the next such. */
+  pauseAfter(domain: string): number | undefined;
   /** Puts up all the answers together, and resolves once the CA can see them. */
   present(challenges: Challenge[]): Promise<void>;
   /**

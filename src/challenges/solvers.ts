@@ -1,7 +1,8 @@
 import type { CertSettings, ChallengeSettings, DnsSettings } from '../config/settings.js';
 import type { Context } from '../system/context.js';
 import { CertkeepError, printable } from '../system/errors.js';
-import { allFinished, type Method } from './method.js';
+import { finishAll } from '../system/retry.js';
+import type { Method } from './method.js';
 import type { Providers } from './providers.js';
 import { createListenerPool, type ListenerPool } from './shared-listener.js';
 import type { Challenge, ChallengeType, Solver } from './solver.js';
@@ -84,16 +85,20 @@ async function openSolver(cert: CertSettings, shared: Shared, context: Context):
     const key = JSON.stringify(settings);
     if (!methods.has(key)) methods.set(key, await openMethod(settings, shared, context));
   }
-  const inEachMethod = async (step: keyof Method, challenges: Challenge[]): Promise<void> => {
+  const inEachMethod = async (
+    step: 'present' | 'cleanUp',
+    challenges: Challenge[],
+  ): Promise<void> => {
     const keys = challenges.map(({ domain }) => JSON.stringify(settingsFor(cert, domain)));
     const work = [...methods].map(async ([key, method]) => {
       const own = challenges.filter((_, index) => keys[index] === key);
       if (own.length > 0) await method[step](own);
     });
-    await allFinished(work);
+    await finishAll(work);
   };
   return {
     typeFor: (domain) => TYPES[settingsFor(cert, domain).kind],
+    pauseAfter: (domain) => methods.get(JSON.stringify(settingsFor(cert, domain)))?.pauseMs,
     present: (challenges) => inEachMethod('present', challenges),
     cleanUp: (challenges) => inEachMethod('cleanUp', challenges),
   };

@@ -3,8 +3,8 @@ import { join } from 'node:path';
 import { HeldDirectory } from '../deploy/directory.js';
 import { CertkeepError, printable } from '../system/errors.js';
 import { ifExists, isMissing, writeFileAtomic } from '../system/files.js';
-import { createLimiter } from '../system/retry.js';
-import { allFinished, type Method } from './method.js';
+import { createLimiter, finishAll } from '../system/retry.js';
+import type { Method } from './method.js';
 import type { Challenge } from './solver.js';
 
 const PARALLEL_WRITES = 16;
@@ -29,13 +29,13 @@ export function webrootMethod(webroot: string): Method {
           mode: 0o644,
         });
       await HeldDirectory.walk(path, { create: true }).use((directory) =>
-        allFinished(challenges.map((challenge) => limit(() => write(directory, challenge)))),
+        finishAll(challenges.map((challenge) => limit(() => write(directory, challenge)))),
       );
     },
     async cleanUp(challenges) {
       try {
         await HeldDirectory.walk(path, { create: false }).use((directory) =>
-          allFinished(
+          finishAll(
             challenges.map(async (each) => ifExists(unlink(directory.at(fileNameOf(each))))),
           ),
         );

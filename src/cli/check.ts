@@ -1,4 +1,3 @@
-import { X509Certificate } from 'node:crypto';
 import { openSolvers } from '../challenges/solvers.js';
 import type { Solvers } from '../challenges/solvers.js';
 import { readSecret } from '../config/secrets.js';
@@ -8,35 +7,16 @@ import { requireTerms } from '../config/terms.js';
 import { isWebUrl } from '../config/values.js';
 import { checkReaders } from '../deploy/readers.js';
 import type { Context } from '../system/context.js';
-import { CertkeepError, messageOf, printable, toCertkeepError } from '../system/errors.js';
-import { readFileLimited } from '../system/files.js';
+import { CertkeepError, printable, toCertkeepError } from '../system/errors.js';
 import { resolveOwnership } from '../system/users.js';
+import { readCsrFile, readRootsFile } from '../x509/files.js';
 import { keyIdOf } from '../x509/keys.js';
-import { readCsrFile } from './csr-file.js';
 import type { Session } from './session.js';
-
-const MAX_PEM_BYTES = 1024 * 1024;
 
 /** `about` is all that the outcome depends on, so certificates that share it share one check. */
 interface Check {
   about: unknown[];
   run(): Promise<unknown>;
-}
-
-async function checkRoots(file: string): Promise<void> {
-  const refuse = (why: string): never => {
-    throw new CertkeepError('ca-file-unusable', `cannot use serverCaFile: ${printable(why)}`, {
-      hint: "Point it at the root that signed the CA's HTTPS certificate.",
-    });
-  };
-  const pem = await readFileLimited(file, MAX_PEM_BYTES, 'the file').catch((error: unknown) =>
-    refuse(messageOf(error)),
-  );
-  try {
-    new X509Certificate(pem.toString());
-  } catch {
-    refuse(`${file} holds no PEM certificate`);
-  }
 }
 
 async function checkCsr({ file, keyFile }: NonNullable<CertSettings['csr']>, context: Context) {
@@ -82,7 +62,7 @@ function checksOf(cert: CertSettings, solvers: Solvers, context: Context): Check
   if (ca.server !== SELF_SIGNED) {
     const { serverCaFile: roots } = ca;
     secrets.push(ca.eab?.hmacKeyFile);
-    if (roots) checks.push({ about: ['roots', roots], run: () => checkRoots(roots) });
+    if (roots) checks.push({ about: ['roots', roots], run: () => readRootsFile(roots) });
     checks.push({
       about: ['challenge', cert.challenge, Object.values(cert.perDomain)],
       run: () => solvers.solverFor(cert, context),

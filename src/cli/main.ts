@@ -2,10 +2,13 @@ import { setMaxListeners } from 'node:events';
 import { Argument, Command, CommanderError } from 'commander';
 import { errnoOf, UsageError } from '../system/errors.js';
 import { COMMANDS, GLOBAL_OPTIONS, type CommandSpec } from './commands.js';
+import { createOutput } from './output.js';
 import { openSession, type Flags } from './session.js';
 
 /** Set by the build. */
 declare const CERTKEEP_VERSION: string;
+
+const USAGE_HINT = 'Run certkeep --help to see the commands and options.';
 
 /** The first signal lets jobs remove their challenges; a second one ends the process at once. */
 function abortOnSignals(): AbortSignal {
@@ -31,14 +34,23 @@ async function execute(spec: CommandSpec, args: string[], flags: Flags): Promise
   }
 }
 
+function reportUsage({ code, message }: CommanderError): void {
+  const cause = code === 'commander.help' ? 'no command is given' : message.replace(/^error: /, '');
+  const { log } = createOutput({ json: true, verbose: false });
+  log.error(cause, { code: 'bad-usage', hint: USAGE_HINT });
+}
+
 async function runCommandLine(): Promise<number> {
   let status = 0;
   const program = new Command('certkeep')
     .description('Keeps TLS certificates valid and in use.')
     .version(CERTKEEP_VERSION)
     .configureHelp({ showGlobalOptions: true })
-    .showHelpAfterError('Run certkeep --help to see the commands and options.')
     .exitOverride();
+  // Commander's own words are for people; with --json its error is reported like any other.
+  const json = process.argv.includes('--json');
+  if (json) program.configureOutput({ writeErr: () => undefined });
+  else program.showHelpAfterError(USAGE_HINT);
   for (const { flags, description } of GLOBAL_OPTIONS) program.option(flags, description);
   for (const spec of COMMANDS) {
     const command = program.command(spec.name).description(spec.summary);
@@ -55,8 +67,10 @@ async function runCommandLine(): Promise<number> {
     await program.parseAsync();
     return status;
   } catch (error) {
-    if (error instanceof CommanderError) return error.exitCode === 0 ? 0 : 2;
-    throw error;
+    if (!(error instanceof CommanderError)) throw error;
+    if (error.exitCode === 0) return 0;
+    if (json) reportUsage(error);
+    return 2;
   }
 }
 

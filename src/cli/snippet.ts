@@ -1,5 +1,5 @@
 import { printable, UsageError } from '../system/errors.js';
-import { readCsrFile } from './csr-file.js';
+import { readCsrFile } from '../x509/files.js';
 import type { Session } from './session.js';
 import { apache } from './snippets/apache.js';
 import { nginx } from './snippets/nginx.js';

@@ -1,4 +1,4 @@
-import { isIP } from 'node:net';
+import { identifierType } from '../x509/names.js';
 import { domainToASCII } from 'node:url';
 import { messageOf } from '../system/errors.js';
 import { normalizeName } from '../x509/names.js';
@@ -71,7 +71,7 @@ function unfitFor(name: string, challenge: ChallengeSettings): string | undefine
   if (name.startsWith('*.') && !('dns' in challenge)) {
     return `the wildcard ${name} needs dnsProvider or listenDNS, not ${challenge.kind}`;
   }
-  if (isIP(name) && 'dns' in challenge) {
+  if ('dns' in challenge && identifierType(name) === 'ip') {
     return `the address ${name} needs webroot, listenHTTP or listenTLS: set one under perDomain`;
   }
   return undefined;

@@ -4,9 +4,6 @@ import { isUsable, lifetimeOf } from './expiry.js';
 
 export const EVENT_KINDS = ['failure', 'expiring', 'expired', 'revoked', 'recovery'] as const;
 
-/** The plan's reasons for a revocation, and for the renewal window by which a CA announces one. */
-const WITHDRAWN = /revoked|asks for a replacement/;
-
 export interface Notice {
   event: (typeof EVENT_KINDS)[number];
   /** Null when it is about the shared store. */
@@ -58,7 +55,7 @@ export function observeCert(result: JobResult, now: number): Observation {
     const message = `in order again, and valid until ${String(status.notAfter)}`;
     observation.recovery = notice('recovery', message);
   }
-  if (result.action === 'issued' && WITHDRAWN.test(result.reason)) {
+  if (result.withdrawn) {
     observation.passing = notice(
       'revoked',
       `${result.reason}, so there is a new key and certificate`,

@@ -1,5 +1,6 @@
 import * as fs from 'node:fs';
 import { fsync, writeNewFile } from '../system/files.js';
+import { finishAll } from '../system/retry.js';
 import type { Ownership } from '../system/users.js';
 import type { Pair } from '../x509/types.js';
 import { type HeldDirectory, lstatIfExists } from './directory.js';
@@ -30,12 +31,11 @@ export async function writeGeneration(
 
 async function fill(generation: HeldDirectory, pair: Pair, owner: Ownership): Promise<void> {
   // Side by side they share one journal commit. All must end before the directory is closed.
-  const results = await Promise.allSettled(
+  await finishAll(
     Object.entries(filesOf(pair)).map(([name, text]) =>
       writeNewFile(generation.at(name), text, { mode: FILE_MODE, ...owner }),
     ),
   );
-  for (const result of results) if (result.status === 'rejected') throw result.reason;
   fs.fchmodSync(generation.fd, GENERATION_MODE);
   fs.fchownSync(generation.fd, owner.uid, owner.gid);
   await fsync(generation.fd);

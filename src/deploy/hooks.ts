@@ -44,7 +44,7 @@ export async function runPostRun(cert: CertSettings, context: Context): Promise<
   });
   if (failure === undefined) return;
   throw new CertkeepError('hook-failed', `postRun failed: ${failure}`, {
-    hint: 'Fix postRun, or raise hookTimeout. The next run tries it again without a new order.',
+    hint: 'Fix postRun, or raise hookTimeout.',
   });
 }
 
@@ -64,7 +64,7 @@ export async function runServiceCommand(
   });
   if (failure === undefined) return;
   throw new CertkeepError('reload-failed', `"${shown}" failed: ${failure}`, {
-    hint: 'Check the service, and reloadCommand or restartCommand. The next run tries it again.',
+    hint: 'Check the service, and reloadCommand or restartCommand.',
   });
 }
 

@@ -4,7 +4,7 @@ import { connect, isIP } from 'node:net';
 import type { CertSettings, VerifyTarget } from '../config/settings.js';
 import type { Context } from '../system/context.js';
 import { CertkeepError, messageOf, printable } from '../system/errors.js';
-import { poll } from '../system/retry.js';
+import { finishAll, poll } from '../system/retry.js';
 import { SECOND } from '../system/time.js';
 import type { CertFacts } from '../x509/types.js';
 import { negotiateTls } from './starttls.js';
@@ -30,7 +30,7 @@ export async function verifyServed(
   context: Context,
   { patienceMs = PATIENCE_MS, connectionMs = CONNECTION_MS } = {},
 ): Promise<void> {
-  const results = await Promise.allSettled(
+  await finishAll(
     cert.verify.map(async (target) => {
       const servername = serverNameFor(target.host, facts.domains);
       const probe = { target, servername, timeoutMs: connectionMs };
@@ -51,7 +51,6 @@ export async function verifyServed(
       context.log.debug(`${addressOf(target)} serves the certificate`);
     }),
   );
-  for (const result of results) if (result.status === 'rejected') throw result.reason;
 }
 
 /** The address is often `localhost`, which would select the server's default host. */

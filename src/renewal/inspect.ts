@@ -2,8 +2,9 @@ import type { CertSettings } from '../config/settings.js';
 import { readLive } from '../deploy/live.js';
 import type { Store } from '../store/store.js';
 import type { Context } from '../system/context.js';
-import { CertkeepError, errnoOf, toCertkeepError } from '../system/errors.js';
+import { toCertkeepError, type CertkeepError } from '../system/errors.js';
 import { readFileLimited } from '../system/files.js';
+import { readCsrFile } from '../x509/files.js';
 import type { Pair } from '../x509/types.js';
 import { digestOf, orderDigest } from './digests.js';
 import type { State } from './plan.js';
@@ -44,18 +45,10 @@ export async function attemptDigestOf(cert: CertSettings, context: Context): Pro
 
 async function withCsr(snapshot: Snapshot, file: string): Promise<Snapshot> {
   try {
-    const text = String(await readFileLimited(file, 2 ** 20, 'the CSR'));
-    const { readCsr } = await import('../x509/csr.js');
-    const { pem: csrPem, domains, keyId } = await readCsr(text);
+    const { pem: csrPem, domains, keyId } = await readCsrFile(file);
     return { ...snapshot, cert: { ...snapshot.cert, domains }, csrPem, csrKeyId: keyId };
   } catch (error) {
-    const csrError =
-      errnoOf(error) === 'ENOENT'
-        ? new CertkeepError('csr-missing', `there is no CSR at ${file}`, {
-            hint: 'Put it there, or correct `csr`.',
-          })
-        : toCertkeepError(error);
-    return { ...snapshot, csrError };
+    return { ...snapshot, csrError: toCertkeepError(error) };
   }
 }
 

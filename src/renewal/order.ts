@@ -106,8 +106,7 @@ function checkIssued(job: Job, pair: Pair): CertFacts {
 /** A DNS host's own `Retry-After` must not be taken for the CA's. */
 function withoutRetryAfter(solver: Solver): Solver {
   return {
-    typeFor: (domain) => solver.typeFor(domain),
-    cleanUp: (challenges) => solver.cleanUp(challenges),
+    ...solver,
     present: (challenges) =>
       solver.present(challenges).catch((error: unknown) => {
         if (!(error instanceof CertkeepError) || error.retryAt === undefined) throw error;

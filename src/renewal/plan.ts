@@ -1,4 +1,5 @@
 import type { CertSettings } from '../config/settings.js';
+import { DAY, HOUR } from '../system/time.js';
 import { sameNames } from '../x509/names.js';
 import type { CertFacts } from '../x509/types.js';
 import { namesDigest } from './digests.js';
@@ -122,6 +123,11 @@ function renewAtOf(cert: CertSettings, state: State, facts: CertFacts, now: numb
   return Math.max(Math.min(issued.revokedAt, now), earliestOnRequest(facts, issued, 'revoked'));
 }
 
+/** No check or hook is put off for over a day, so such a time dates from a clock that was wrong. */
+function unlessStale(time: number | undefined, now: number): number | undefined {
+  return time !== undefined && time > now + DAY + HOUR ? now : time;
+}
+
 /** What a certificate needs, and why. It reads nothing and changes nothing. */
 export function plan(
   cert: CertSettings,
@@ -142,10 +148,14 @@ export function plan(
 
   const watched =
     issued?.revokedAt === undefined && (real?.notAfter ?? 0) > now ? issued : undefined;
-  const windowAt = watched?.windowCheckAt ?? Infinity;
-  const crlAt = watched?.crlCheckAt ?? Infinity;
+  const windowAt = unlessStale(watched?.windowCheckAt, now) ?? Infinity;
+  const crlAt = unlessStale(watched?.crlCheckAt, now) ?? Infinity;
   const owed = real && host.pending;
-  const deployAt = owed ? (options.mode === 'issue' ? 0 : (owed.retryAt ?? 0)) : Infinity;
+  const deployAt = owed
+    ? options.mode === 'issue'
+      ? 0
+      : (unlessStale(owed.retryAt, now) ?? 0)
+    : Infinity;
   const orderAt = need ? held : (renewAt ?? Infinity);
   return {
     state: stateOf(state, need, now),

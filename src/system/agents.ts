@@ -1,12 +1,8 @@
 import { existsSync, readFileSync } from 'node:fs';
 import http from 'node:http';
 import https from 'node:https';
-import { isIP } from 'node:net';
 import { createSecureContext, rootCertificates, type SecureContext } from 'node:tls';
-import { HttpProxyAgent } from 'http-proxy-agent';
-import { HttpsProxyAgent } from 'https-proxy-agent';
 import { proxyFor } from './proxy.js';
-import { upgradeToTls } from './upgrade.js';
 
 /** Idle connections are dropped before most servers would drop them. */
 const POOL = { keepAlive: true, timeout: 30_000 };
@@ -18,46 +14,40 @@ export function besideSystemRoots(extraRootsPem: string): string[] {
   return [...rootCertificates, ...fromEnvironment, extraRootsPem];
 }
 
-function createAgent(url: URL, proxy: URL | undefined, secureContext?: SecureContext): http.Agent {
-  if (url.protocol === 'http:') {
-    return proxy ? new HttpProxyAgent(proxy, POOL) : new http.Agent(POOL);
-  }
-  if (!proxy) return new https.Agent({ ...POOL, secureContext });
-  const agent = new HttpsProxyAgent(proxy, { ...POOL, secureContext });
-  const openTunnel = agent.connect.bind(agent);
-  agent.connect = async (request, options) => {
-    const { host, port } = options;
-    const tunnel = await openTunnel(request, { host, port, secureEndpoint: false });
-    // What stands in for a tunnel that the proxy refused only replays its answer.
-    if (!tunnel.writable) return tunnel;
-    const servername = isIP(host ?? '') ? undefined : host;
-    return upgradeToTls(tunnel, { host, servername, secureContext });
-  };
-  return agent;
+async function createAgent(url: URL, proxy: URL | undefined, secureContext?: SecureContext) {
+  const settings = url.protocol === 'https:' ? { ...POOL, secureContext } : POOL;
+  if (proxy) return (await import('./proxy-agent.js')).createProxyAgent(url, proxy, settings);
+  return new (url.protocol === 'https:' ? https : http).Agent(settings);
 }
 
 export interface Agents {
-  agentFor: (url: string | URL) => http.Agent;
+  agentFor: (url: URL) => Promise<http.Agent>;
   close: () => void;
 }
 
 /** Kept-alive connection pools that honour the proxy variables. `roots` replace Node's own. */
 export function createAgents(roots?: () => string[]): Agents {
-  const agents = new Map<string, http.Agent>();
+  const agents = new Map<string, Promise<http.Agent>>();
+  const opened: http.Agent[] = [];
   let secureContext: SecureContext | undefined;
+
+  async function open(url: URL, proxy: URL | undefined): Promise<http.Agent> {
+    if (roots && url.protocol === 'https:') secureContext ??= createSecureContext({ ca: roots() });
+    const agent = await createAgent(url, proxy, secureContext);
+    opened.push(agent);
+    return agent;
+  }
+
   return {
-    agentFor(address) {
-      const url = new URL(address);
+    agentFor(url) {
       const proxy = proxyFor(url);
       const key = `${url.protocol}${proxy?.href ?? ''}`;
-      if (roots && url.protocol === 'https:')
-        secureContext ??= createSecureContext({ ca: roots() });
-      const agent = agents.get(key) ?? createAgent(url, proxy, secureContext);
+      const agent = agents.get(key) ?? open(url, proxy);
       agents.set(key, agent);
       return agent;
     },
     close() {
-      for (const agent of agents.values()) agent.destroy();
+      for (const agent of opened.splice(0)) agent.destroy();
       agents.clear();
     },
   };

@@ -27,11 +27,12 @@ export interface HttpResponse {
   body: Buffer;
 }
 
-export interface HttpClient extends Agents {
+export interface HttpClient {
   /** Resolves whatever the status, and follows no redirect. */
   request: (request: HttpRequest) => Promise<HttpResponse>;
   /** The same, for SDKs that take a `fetch`. */
   fetch: (input: string | URL | Request, init?: RequestInit) => Promise<Response>;
+  close: () => void;
 }
 
 const UNTRUSTED = /CERT|UNABLE_TO_VERIFY|UNABLE_TO_GET_ISSUER/;
@@ -53,35 +54,38 @@ function connectionFailure(url: URL, error: unknown): CertkeepError {
 }
 
 async function readBody(url: URL, reply: http.IncomingMessage, limit: number): Promise<Buffer> {
-  const chunks: Buffer[] = [];
+  // With the length known, a large body is held once, and not also as the pieces that it came in.
+  let body = Buffer.allocUnsafe(Math.min(Number(reply.headers['content-length']) || 0, limit));
   let total = 0;
   for await (const chunk of reply as AsyncIterable<Buffer>) {
-    total += chunk.length;
-    if (total > limit) {
+    const end = total + chunk.length;
+    if (end > limit) {
       const message = `the reply from ${url.host} is larger than the limit of ${formatSize(limit)}`;
       throw new CertkeepError('too-large', message, { hint: 'Check that the URL is right.' });
     }
-    chunks.push(chunk);
+    if (end > body.length) body = Buffer.concat([body], Math.min(2 * end, limit));
+    total += chunk.copy(body, total);
   }
-  return Buffer.concat(chunks);
+  return body.subarray(0, total);
 }
 
-function open(url: URL, request: HttpRequest, agents: Agents): http.ClientRequest {
+function open(url: URL, request: HttpRequest, agent: http.Agent | false): http.ClientRequest {
   const { method = 'GET', body, connectTo, insecure } = request;
   const length = body === undefined ? {} : { 'content-length': Buffer.byteLength(body) };
   const headers = { 'user-agent': 'certkeep', ...length, ...request.headers };
   const route = connectTo
-    ? { agent: false, hostname: connectTo, headers: { host: url.host, ...headers } }
-    : { agent: agents.agentFor(url), headers };
+    ? { agent, hostname: connectTo, headers: { host: url.host, ...headers } }
+    : { agent, headers };
   const options = { method, ...route, ...(insecure && { rejectUnauthorized: false }) };
   return (url.protocol === 'https:' ? https : http).request(url, options);
 }
 
 async function exchange(request: HttpRequest, agents: Agents): Promise<HttpResponse> {
   const { signal, timeoutMs = 30 * SECOND, maxBytes = 2 ** 20 } = request;
-  signal?.throwIfAborted();
   const url = new URL(request.url);
-  const outgoing = open(url, request, agents);
+  const agent = !request.connectTo && (await agents.agentFor(url));
+  signal?.throwIfAborted();
+  const outgoing = open(url, request, agent);
   let stop = (): void => undefined;
   const stopped = new Promise<never>((_, reject) => {
     stop = () => {
@@ -125,7 +129,7 @@ async function fetchThrough(agents: Agents, wanted: Request, signal?: AbortSigna
 
 function clientOf(agents: Agents): HttpClient {
   return {
-    ...agents,
+    close: agents.close,
     request: (request) => exchange(request, agents),
     fetch: (input, init) => fetchThrough(agents, new Request(input, init), init?.signal),
   };

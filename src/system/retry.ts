@@ -61,6 +61,16 @@ export async function poll<T>(
   }
 }
 
+/**
+ * Like `Promise.all`, but fails only once everything has ended: no write may land after the
+ * clean-up that follows a failure, and one failed removal must not stop the others.
+ */
+export async function finishAll(work: Promise<unknown>[]): Promise<void> {
+  const results = await Promise.allSettled(work);
+  const failure = results.find((result) => result.status === 'rejected');
+  if (failure) throw failure.reason;
+}
+
 export type Limiter = <T>(work: () => Promise<T>) => Promise<T>;
 
 /** Runs at most `limit` pieces of work at a time, first come first served. 0 is unlimited. */

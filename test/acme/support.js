@@ -56,6 +56,7 @@ export function useLab(pebbleOptions = {}) {
   let counter = 0;
   const solver = {
     typeFor: () => 'http-01',
+    pauseAfter: () => undefined,
     present: async (list) => list.forEach((one) => answers.set(one.token, one.keyAuthorization)),
     cleanUp: async (list) => list.forEach(({ token }) => answers.delete(token)),
   };

@@ -47,7 +47,7 @@ test('each change is told once, and nothing while all is well', async () => {
 test('a revocation is told once, whether or not the replacement comes at once', async () => {
   const receiver = await startReceiver();
   const { see } = await open([{ webhook: receiver.url }]);
-  const replaced = { action: 'issued', reason: 'it was revoked' };
+  const replaced = { action: 'issued', reason: 'it was revoked', withdrawn: true };
   await see(replaced);
   await see({}, 80, { state: 'revoked' });
   await see(replaced);

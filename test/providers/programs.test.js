@@ -44,19 +44,6 @@ describe('exec', () => {
     await expect(Promise.all(calls)).resolves.toHaveLength(2);
   });
 
-  test('pauses between two names for EXEC_SEQUENCE_INTERVAL, and cleans up meanwhile', async () => {
-    const EXEC_PATH = writeScript('echo "$1" >> "$0.log"');
-    const calls = () => readFileSync(`${EXEC_PATH}.log`, 'utf8');
-    const provider = await open('exec', { EXEC_PATH, EXEC_SEQUENCE_INTERVAL: '600' });
-    const controller = new AbortController();
-    const adding = failureOf(provider.add([record, newRecord()], controller.signal));
-    await eventually(calls);
-    await provider.remove([record, record], signal);
-    controller.abort();
-    expect((await adding).text).toContain('aborted');
-    expect(calls()).toBe('present\ncleanup\ncleanup\n');
-  });
-
   test('quotes a failing program without the secrets that it echoes', async () => {
     const log = { ...silentLogger, debug: vi.fn() };
     const EXEC_PATH = writeScript('echo "denied $API $(cat "$KEY_FILE")" >&2; exit 3');

@@ -63,6 +63,16 @@ test.each(HOSTED)('%s proves a wildcard over TLS through HTTPS_PROXY', async (na
   expect(left).toHaveLength(api.cannotRemove ? 2 : 0);
 });
 
+test('with EXEC_SEQUENCE_INTERVAL, a program that replaces the value proves a wildcard', async () => {
+  const { credentials } = startExec(lab.bind, { replaces: true });
+  const domain = 'in-turn.example.test';
+  const run = await issue('exec', { [domain]: { ...credentials, EXEC_SEQUENCE_INTERVAL: '1' } });
+  expectWildcard(run, domain);
+  const calls = run.stderr.match(/(present|cleanup)(?= _acme-challenge)/g);
+  expect(calls).toEqual(['present', 'cleanup', 'present', 'cleanup']);
+  expect(await lab.bind.txt(`_acme-challenge.${domain}`)).toEqual([]);
+});
+
 test('exec proves a wildcard, and its echoed secret stays out of the log', async () => {
   const { credentials } = await lab.standIn(startExec);
   const run = await issue('exec', { 'exec.example.test': credentials });

@@ -8,11 +8,25 @@ import { certOf, DAY, factsOf, HOUR, MINUTE, START } from './fixtures.js';
 function stateOf(days, issued = {}) {
   const facts = factsOf(START, days * DAY);
   const known = adopted(certOf(), { facts, hasCrl: false, now: START });
-  const record = { issued: { ...known, windowCheckAt: Infinity, ...issued } };
+  const record = { issued: { ...known, ...issued } };
   return { facts, record, host: {}, attemptDigest: 'same' };
 }
 
 const renewalDay = (options, state) => (plan(certOf(options), state, START).renewAt - START) / DAY;
+
+test('what was put off under a clock that ran a year ahead is done now', () => {
+  const planFor = (time) => {
+    const state = stateOf(90, { windowCheckAt: time, crlCheckAt: time });
+    const { checkWindow, checkCrl, deploy } = plan(
+      certOf(),
+      { ...state, host: { pending: { retryAt: time } } },
+      START,
+    );
+    return [checkWindow, checkCrl, deploy];
+  };
+  expect(planFor(START + DAY)).toEqual([false, false, false]);
+  expect(planFor(START + 365 * DAY)).toEqual([true, true, true]);
+});
 
 describe('when a certificate is due', () => {
   test.each([

@@ -7,7 +7,7 @@ import type { CertSettings } from '../../config/settings.js';
 import type { Resolver } from '../../dns/query.js';
 import type { Store } from '../../store/store.js';
 import type { Context } from '../../system/context.js';
-import { readCsrFile } from '../csr-file.js';
+import { readCsrFile } from '../../x509/files.js';
 import { checkAccount, checkCaa, checkClock, checkOffer } from './ca.js';
 import { attempt, failed, type Finding } from './finding.js';
 import { checkHost } from './host.js';

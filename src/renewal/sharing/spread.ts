@@ -69,7 +69,7 @@ export function spreadSolver(cert: CertSettings, solver: Solver, options: Spread
     await solver.cleanUp(all);
   }
 
-  return { typeFor: (domain) => solver.typeFor(domain), present, cleanUp };
+  return { ...solver, present, cleanUp };
 }
 
 async function awaitDaemons(

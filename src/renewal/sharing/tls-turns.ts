@@ -22,7 +22,7 @@ function lockIdsOf(challenges: Challenge[]): string[] {
 export function takingTlsTurns(solver: Solver, store: Store, signal: AbortSignal): Solver {
   const held: Lock[] = [];
   return {
-    typeFor: (domain) => solver.typeFor(domain),
+    ...solver,
     async present(challenges) {
       for (const id of lockIdsOf(challenges)) held.push(await store.lock(COLLECTION, id, signal));
       await solver.present(challenges);

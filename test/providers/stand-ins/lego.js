@@ -41,7 +41,8 @@ export function writeScript(body) {
   return path;
 }
 
-export function startExec(bind, { raw = false } = {}) {
+/** With `replaces`, it keeps one value at a name, as the scripts for some DNS hosts do. */
+export function startExec(bind, { raw = false, replaces = false } = {}) {
   const nsupdate = findProgram('nsupdate');
   const digest = 'openssl dgst -sha256 -binary | openssl base64 | tr +/ -_ | tr -d =';
   const script = writeScript(`
@@ -49,7 +50,7 @@ export function startExec(bind, { raw = false } = {}) {
     case $1 in present) verb=add ;; cleanup) verb=delete ;; esac
     echo "using $ZONE_SECRET" >&2
     printf '%s\\n' 'server 127.0.0.1 ${bind.port}' "key hmac-sha256:${bind.key.name} $ZONE_SECRET" \\
-      "update $verb $name 1 TXT \\"$value\\"" send |
+      ${replaces ? '"update delete $name TXT"' : ''} "update $verb $name 1 TXT \\"$value\\"" send |
       '${nsupdate.path}'`);
   return {
     credentials: {
