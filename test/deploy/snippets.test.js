@@ -8,7 +8,7 @@ import { freePort, startNginx } from '../../pebble/servers.js';
 import { apache } from '../../src/cli/snippets/apache.js';
 import { nginx } from '../../src/cli/snippets/nginx.js';
 import { opensmtpd, postgresql, systemd } from '../../src/cli/snippets/services.js';
-import { createCsr } from '../../src/x509/csr.js';
+import { buildCsr } from '../../src/x509/builder.js';
 import { generateKey } from '../../src/x509/keys.js';
 import { certkeep, tempDir, writeConfig } from '../support/cli.js';
 import { settings } from './support.js';
@@ -88,7 +88,7 @@ test("Apache gets a host for a name whose listener is not the catch-all's", () =
 test("a CSR's names are the ones served", async () => {
   const cwd = tempDir();
   const keyPem = await generateKey('ec256');
-  writeFileSync(join(cwd, 'csr'), await createCsr({ keyPem, domains: ['csr.test'] }));
+  writeFileSync(join(cwd, 'csr'), buildCsr({ keyPem, domains: ['csr.test'] }));
   writeConfig(cwd, { certs: { site: { server: 'selfsigned', csr: 'csr', csrKey: 'key' } } });
   const { stdout } = await certkeep(['snippet', 'nginx', 'site'], { cwd });
   expect(stdout).toContain('server_name csr.test;');

@@ -67,7 +67,9 @@ describe('when a certificate is due', () => {
   });
 
   test('the wall clock decides, however far it jumps', () => {
-    expect(plan(certOf(), stateOf(90), START).nextRunAt).toBe(START + 60 * DAY);
+    const due = START + 60 * DAY;
+    const state = stateOf(90, { windowCheckAt: due + HOUR });
+    expect(plan(certOf(), state, due - HOUR).nextRunAt).toBe(due);
     expect(plan(certOf(), stateOf(90), START + 400 * DAY)).toMatchObject({
       state: 'expired',
       order: true,
