@@ -33,11 +33,14 @@ async function filesOfCore(root) {
 export async function coreInOnePiece(root) {
   const core = await filesOfCore(root);
   const imports = CORE.map((path) => `import ${JSON.stringify(join(root, path))};\n`).join('');
+  // acme-client reaches slim/ by `require`, which would put the whole core in slower wrappers.
   return {
     name: 'core-in-one-piece',
     setup: (bundler) =>
       bundler.onLoad({ filter: /\.ts$/ }, ({ path }) =>
-        core.has(path) ? undefined : { contents: imports + readFileSync(path), loader: 'ts' },
+        core.has(path) || path.includes('/slim/')
+          ? undefined
+          : { contents: imports + readFileSync(path), loader: 'ts' },
       ),
   };
 }

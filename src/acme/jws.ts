@@ -1,13 +1,7 @@
-import { createHash, createPublicKey, sign, type KeyObject } from 'node:crypto';
-import { curveBitsOf, readPrivateKey } from '../x509/keys.js';
+import { createHash, sign } from 'node:crypto';
+import { curveBitsOf, publicJwk, readPrivateKey } from '../x509/keys.js';
 
 const encode = (value: unknown): string => Buffer.from(JSON.stringify(value)).toString('base64url');
-
-/** With its members sorted, as RFC 7638 hashes them. */
-export function publicJwk(key: KeyObject): object {
-  const members = Object.entries(createPublicKey(key).export({ format: 'jwk' }));
-  return Object.fromEntries(members.sort(([left], [right]) => (left < right ? -1 : 1)));
-}
 
 export function thumbprintOf(keyPem: string): string {
   const jwk = JSON.stringify(publicJwk(readPrivateKey(keyPem)));

@@ -1,9 +1,8 @@
 // The build puts this in place of acme-client's crypto module, which loads @peculiar/x509 and
 // decodes the account key anew for each request. These are the parts that its client calls.
 import type { KeyObject } from 'node:crypto';
-import { readPrivateKey } from '../../x509/keys.js';
+import { publicJwk, readPrivateKey } from '../../x509/keys.js';
 import { issuerNameOf, readCertificate, splitChain } from '../../x509/pair.js';
-import { publicJwk } from '../jws.js';
 
 type Pem = Buffer | string;
 
