@@ -10,8 +10,8 @@ import { residentMegabytes, runToEnd, summarize } from './measure.js';
 const SIZES = [1000, 10_000];
 const DAEMON_SIZE = 1000;
 const RENEWALS_PER_SAMPLE = 250;
-const SETTLE_MS = 25_000;
-const IDLE_MS = 10_000;
+const SETTLE_MS = 150_000;
+const IDLE_MS = 30_000;
 const REPORT_PEAK = `data:text/javascript,process.on('exit',()=>console.error(process.resourceUsage().maxRSS))`;
 
 /** Reads a tree once, and gives a function that writes it elsewhere. `cpSync` is far slower. */
@@ -91,7 +91,7 @@ export async function scale(lab, { rounds }) {
   printTarget('Memory for ten times as many', large.peak / small.peak, 10);
 }
 
-/** V8 gives memory back only after some seconds of quiet. */
+/** A daemon looks once more at files that it has changed, and V8 may take 100 s to free memory. */
 async function whileIdle(moment, pid) {
   await sleep(SETTLE_MS);
   const before = cpuSeconds(pid).own;
