@@ -3,7 +3,8 @@ import type { CaSettings } from '../config/settings.js';
 import type { Store } from '../store/store.js';
 import type { Context } from '../system/context.js';
 import { CertkeepError } from '../system/errors.js';
-import { peekAccount } from './account-store.js';
+import { createTurns } from '../system/retry.js';
+import { accountIdOf, peekAccount } from './account-store.js';
 import type { AccountScope } from './accounts.js';
 import type { Connection } from './connection.js';
 import type { Issuer } from './issuer.js';
@@ -28,12 +29,16 @@ export interface Issuers {
 
 type Protocol = Awaited<ReturnType<typeof loadProtocol>>;
 type Reach = (context: Context) => Promise<[Protocol, AccountScope]>;
+type Turns = ReturnType<typeof createTurns>;
 
-function acmeIssuer(store: Store, ca: CaSettings, reach: Reach): Issuer {
+function acmeIssuer(store: Store, ca: CaSettings, reach: Reach, inTurn: Turns): Issuer {
   return {
     async order(request, context) {
       const [{ withAccount, runOrder }, scope] = await reach(context);
-      return withAccount(scope, (signer) => runOrder(signer, request));
+      // Let's Encrypt hands an account its open order again when the names are the same, so an RSA
+      // and an EC certificate ordered side by side would share one order, and so one key.
+      const key = [accountIdOf(ca), ...request.domains.toSorted()].join(' ');
+      return inTurn(key, () => withAccount(scope, (signer) => runOrder(signer, request)));
     },
     async renewalWindow(fullchainPem, context) {
       const [{ fetchRenewalWindow }, { connection }] = await reach(context);
@@ -62,6 +67,7 @@ function termsNotAccepted(ca: CaSettings): CertkeepError {
 
 export function openIssuers({ store, stateDir, acceptTerms }: IssuersOptions): Issuers {
   const connections = new Map<string, Connection>();
+  const inTurn = createTurns();
 
   async function reach(ca: CaSettings, context: Context): ReturnType<Reach> {
     if (!acceptTerms) throw termsNotAccepted(ca);
@@ -82,7 +88,9 @@ export function openIssuers({ store, stateDir, acceptTerms }: IssuersOptions): I
 
   return {
     async issuerFor(ca) {
-      if (ca.server !== SELF_SIGNED) return acmeIssuer(store, ca, (context) => reach(ca, context));
+      if (ca.server !== SELF_SIGNED) {
+        return acmeIssuer(store, ca, (context) => reach(ca, context), inTurn);
+      }
       const { localIssuer } = await import('./local-ca.js');
       return localIssuer(store, stateDir);
     },

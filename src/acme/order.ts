@@ -19,6 +19,14 @@ function isDeadEnd(error: unknown): boolean {
   return isObjection(error) || DEAD_ENDS.includes(errnoOf(error) ?? '');
 }
 
+/** A signed certificate counts against the CA's limits, so a bad download is no dead end. */
+function keepOrder(cause: unknown): never {
+  if (!isDeadEnd(cause)) throw cause;
+  const message = `the certificate is signed, but its download failed: ${messageOf(cause)}`;
+  const hint = 'The next run asks for it again, with no new order.';
+  throw new CertkeepError('download-failed', message, { hint, cause });
+}
+
 /** One order's way from wherever it stands to its certificate, and the answers it has put up. */
 class Fulfilment {
   #answers: Challenge[] = [];
@@ -53,7 +61,7 @@ class Fulfilment {
     if (order.status === 'ready') order = await awaitChange(signer, order);
     if (order.status === 'processing') order = await awaitChange(signer, order);
     if (order.status !== 'valid') throw await this.#explain(order);
-    return download(signer, order, request.preferredChain);
+    return download(signer, order, request.preferredChain).catch(keepOrder);
   }
 
   async #prove(): Promise<OrderState> {

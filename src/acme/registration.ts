@@ -68,7 +68,8 @@ export async function lookUpAccount(
   try {
     return await newAccount(connection, { keyPem }, { onlyReturnExisting: true }, context);
   } catch (error) {
-    if (isRefusal(error, 'accountDoesNotExist')) return undefined;
+    // Some CAs want the binding even here. Registering with it finds an existing account too.
+    if (isRefusal(error, 'accountDoesNotExist', 'externalAccountRequired')) return undefined;
     throw error;
   }
 }

@@ -91,3 +91,13 @@ export function createLimiter(limit: number): Limiter {
     }
   };
 }
+
+/** Work that shares a key runs one piece at a time, first come first served. */
+export function createTurns(): <T>(key: string, work: () => Promise<T>) => Promise<T> {
+  const latest = new Map<string, Promise<unknown>>();
+  return (key, work) => {
+    const turn = latest.get(key)?.then(work, work) ?? work();
+    latest.set(key, turn);
+    return turn.finally(() => latest.get(key) === turn && latest.delete(key));
+  };
+}

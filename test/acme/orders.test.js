@@ -177,7 +177,7 @@ describe('a faulty CA', () => {
     ['an HTML directory', 'ca-bad-reply', answering('directory', '<html>Sign in</html>')],
     ['an HTML authorization', 'ca-bad-reply', answering('authorization', '<html></html>')],
     ['two megabytes', 'too-large', answering('authorization', 'x'.repeat(2 ** 21))],
-    ['an empty certificate', 'ca-bad-reply', answering('certificate', '')],
+    ['an empty certificate', 'download-failed', answering('certificate', '')],
     ['a token with ../', 'ca-bad-reply', rewriting('authorization', setToken)],
     ['an unknown status', 'ca-bad-reply', rewriting('newOrder', (o) => void (o.status = 'odd'))],
     [
