@@ -8,10 +8,13 @@ export interface Live {
   facts: CertFacts;
   /** False if the files are not our links or disagree with each other, and so need installing. */
   managed: boolean;
+  /** False if `key.pem` and `fullchain.pem` do not show the pair, which was found behind them. */
+  served: boolean;
 }
 
 const MAX_CHAIN = 16;
 
+type Found = Pick<Live, 'pair' | 'facts'>;
 type Texts = Partial<Record<LiveFile, string>>;
 
 /** The matching pair in a certificate's directory, if there is one. */
@@ -23,17 +26,18 @@ export function readHeld(live: HeldDirectory): Live | undefined {
   const generation = currentGeneration(live);
   const stored = readGeneration(live, generation);
   const foreign = LIVE_FILES.filter((name) => generation === undefined || !isOurLink(live, name));
-  if (foreign.length === 0) {
-    const found = matchingPair(stored);
-    // Two renewals in quick succession can remove a generation from under a reader.
-    if (!found && currentGeneration(live) !== generation) return readHeld(live);
-    return found && { ...found, managed: isConsistent(stored, found.pair) };
-  }
   // What services see comes first: someone may have put a newer pair over our links.
   const visible = { ...stored };
   for (const name of foreign) visible[name] = readForeign(live, name);
-  const found = matchingPair(visible) ?? matchingPair(stored);
-  return found && { ...found, managed: false };
+  const shown = matchingPair(visible);
+  if (shown) {
+    const managed = foreign.length === 0 && isConsistent(stored, shown.pair);
+    return { ...shown, managed, served: true };
+  }
+  // Two renewals in quick succession can remove a generation from under a reader.
+  if (currentGeneration(live) !== generation) return readHeld(live);
+  const kept = matchingPair(stored) ?? pairInFull(stored);
+  return kept && { ...kept, managed: false, served: false };
 }
 
 function readGeneration(live: HeldDirectory, name: string | undefined): Texts {
@@ -57,7 +61,7 @@ function readForeign(live: HeldDirectory, name: LiveFile): string | undefined {
   return isTrusted(uid) || linked?.stats.uid === uid ? linked?.data.toString() : undefined;
 }
 
-function matchingPair(texts: Texts): Omit<Live, 'managed'> | undefined {
+function matchingPair(texts: Texts): Found | undefined {
   const { 'key.pem': keyPem, 'fullchain.pem': fullchainPem } = texts;
   if (!keyPem || !fullchainPem) return undefined;
   for (const arrange of [(pem: string) => pem, inSigningOrder]) {
@@ -69,6 +73,13 @@ function matchingPair(texts: Texts): Omit<Live, 'managed'> | undefined {
     }
   }
   return undefined;
+}
+
+/** A write through `key.pem` or `fullchain.pem` leaves this second copy, which saves an order. */
+function pairInFull({ 'full.pem': full = '' }: Texts): Found | undefined {
+  const start = full.indexOf('-----BEGIN CERTIFICATE-----');
+  if (start < 0) return undefined;
+  return matchingPair({ 'key.pem': full.slice(0, start), 'fullchain.pem': full.slice(start) });
 }
 
 /**

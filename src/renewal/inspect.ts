@@ -17,6 +17,8 @@ export interface Snapshot extends State {
   pair: Pair | undefined;
   /** The live files are certkeep's own links, and agree with each other. */
   managed: boolean;
+  /** A service that starts now finds `pair`. */
+  served: boolean;
   csrPem?: string;
   /** Why the CSR cannot be used. */
   csrError?: CertkeepError;
@@ -66,6 +68,7 @@ export async function inspect(
     facts: live?.facts,
     pair: live?.pair,
     managed: !!live?.managed,
+    served: !!live?.served,
   };
   const snapshot: Snapshot = cert.csr ? await withCsr(plain, cert.csr.file) : plain;
   if (records.record.failure)

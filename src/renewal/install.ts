@@ -25,7 +25,8 @@ async function oweHooks(job: Job): Promise<void> {
 
 async function install(job: Job, pair: Pair, beforeSwitch?: () => Promise<void>): Promise<void> {
   await installPair(job.cert, pair, job.ownership, beforeSwitch);
-  Object.assign(job.state, { pair, facts: readFacts(pair.fullchainPem), managed: true });
+  const facts = readFacts(pair.fullchainPem);
+  Object.assign(job.state, { pair, facts, managed: true, served: true });
 }
 
 export async function installPlaceholder(job: Job): Promise<void> {
@@ -60,9 +61,14 @@ export async function adopt(job: Job): Promise<void> {
 export async function repair(job: Job): Promise<void> {
   const { pair, facts, managed } = job.state;
   if (!pair) return;
-  // New files lack what postRun did to the old ones, such as their ACLs.
-  if (!managed) await install(job, pair, facts?.selfSigned ? undefined : () => oweHooks(job));
-  else if (!liveIsInOrder(job.cert, job.ownership)) await repairLive(job.cert, job.ownership);
+  if (managed) {
+    if (!liveIsInOrder(job.cert, job.ownership)) await repairLive(job.cert, job.ownership);
+    return;
+  }
+  // New files lack what postRun did to the old ones, such as their ACLs. The hooks are recorded
+  // first, because an installation that is cut short can leave new files that look finished.
+  if (!facts?.selfSigned) await oweHooks(job);
+  await install(job, pair);
 }
 
 /** A placeholder's copies restart nothing. */

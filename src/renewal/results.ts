@@ -18,7 +18,8 @@ const WHILE_WAITING = MINUTE;
 /** Stands in for a certificate whose files cannot even be read. */
 export function unreadable(cert: CertSettings, error: CertkeepError, now: number): Snapshot {
   const host = { problem: storeError(error, now) };
-  return { cert, facts: undefined, pair: undefined, managed: false, record: {}, host };
+  const files = { facts: undefined, pair: undefined, managed: false, served: false };
+  return { cert, ...files, record: {}, host };
 }
 
 export function resultOf(

@@ -28,7 +28,7 @@ export async function hasWork(state: Snapshot, options: JobOptions, context: Con
   return !(await filesInOrder(state, context).catch(() => false));
 }
 
-/** Makes sure that there is a pair to serve, with its copies. Offline, and with no hook. */
+/** Makes sure that there is a pair to serve, with its copies. Offline, and it runs no hook. */
 export async function ensurePair(
   cert: CertSettings,
   services: Services,
@@ -41,14 +41,14 @@ export async function ensurePair(
     const ownership = await resolveOwnership(cert).catch(() => resolveOwnership({}));
     const job = new Job(state, ownership, services, context);
     if (plan(state.cert, state, context.clock.now()).placeholder) await installPlaceholder(job);
-    else if (state.facts?.selfSigned) await repair(job);
+    else if (state.facts?.selfSigned || !state.served) await repair(job);
     await copyPlaceholder(job);
     return state;
   });
 }
 
 export async function lacksPair(state: Snapshot, context: Context): Promise<boolean> {
-  if (plan(state.cert, state, context.clock.now()).placeholder) return true;
+  if (!state.served || plan(state.cert, state, context.clock.now()).placeholder) return true;
   if (!state.facts?.selfSigned) return false;
   return !(await filesInOrder(state, context).catch(() => true));
 }

@@ -1,5 +1,5 @@
 import { createHash } from 'node:crypto';
-import { chmodSync, existsSync, mkdirSync, readFileSync } from 'node:fs';
+import { chmodSync, existsSync, mkdirSync, readFileSync, statSync } from 'node:fs';
 import { readdir, rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { CertkeepError, printable, UsageError } from '../system/errors.js';
@@ -60,6 +60,8 @@ export function openFileStore(stateDir: string): Store {
       await makeDirectory(root, 0o700);
       await writeFileAtomic(version, `${String(FORMAT_VERSION)}\n`, { mode: 0o600 });
     }
+    // A recursive chmod that was meant for the certificates must not leave the account keys open.
+    if (statSync(root).mode & 0o077) chmodSync(root, 0o700);
     await makeDirectory(join(root, folder), 0o700);
   }
 

@@ -96,6 +96,7 @@ describe('reading', () => {
     expect(readLive(settings().directory)).toBeUndefined();
     const cert = await installed();
     fs.writeFileSync(join(cert.directory, 'key.pem'), second.keyPem);
+    fs.writeFileSync(join(cert.directory, 'full.pem'), second.keyPem + first.fullchainPem);
     expect(readLive(cert.directory)).toBeUndefined();
   });
 

@@ -1,0 +1,61 @@
+// Files that something else has changed, met by the engine in this process and the built-in CA.
+import * as fs from 'node:fs';
+import { join } from 'node:path';
+import { expect, onTestFinished, test } from 'vitest';
+import { loadConfig } from '../../src/config/load.js';
+import { openEngine } from '../../src/renewal/engine.js';
+import { silentLogger, systemClock } from '../../src/system/context.js';
+import { tempDir, writeConfig } from '../support/cli.js';
+import { diskError, watchChanges } from './disk.js';
+import { NAME, served } from './service.js';
+
+async function issuedHost() {
+  const directory = tempDir();
+  const context = { clock: systemClock, log: silentLogger, signal: new AbortController().signal };
+  const hookLog = join(directory, 'hooks');
+  const certs = { [NAME]: { server: 'selfsigned', postRun: `printf x >> '${hookLog}'` } };
+  const config = await loadConfig(writeConfig(directory, { certs }), context);
+  const engine = openEngine(config, context);
+  onTestFinished(() => engine.close());
+  const host = {
+    path: (...parts) => join(directory, 'state', ...parts),
+    issue: async () => (await engine.run(config.certs, { mode: 'issue' }))[0],
+    placeholders: () => engine.placeholders(config.certs),
+    serial: () => served(directory).serialNumber,
+    hookRuns: () => fs.statSync(hookLog).size,
+  };
+  await host.issue();
+  return host;
+}
+
+test('a repair that fails after it has replaced the files still owes postRun', async () => {
+  const host = await issuedHost();
+  fs.rmSync(host.path(NAME, 'chain.pem'));
+  const stop = watchChanges((call) => {
+    if (fs.existsSync(host.path(NAME, 'chain.pem'))) throw diskError('EROFS', call);
+  });
+  expect((await host.issue().finally(stop)).error.code).toBe('disk-read-only');
+  await host.issue();
+  expect(host.hookRuns()).toBe(2);
+});
+
+test.each([
+  ['key.pem', 'deleted', (path) => fs.rmSync(path)],
+  ['key.pem', 'emptied', (path) => fs.truncateSync(path)],
+  ['fullchain.pem', 'overwritten', (path) => fs.writeFileSync(path, 'x')],
+])('with %s %s, placeholders brings the real pair back', async (file, _, damage) => {
+  const host = await issuedHost();
+  const serial = host.serial();
+  damage(host.path(NAME, file));
+  expect(await host.placeholders()).toEqual(new Map());
+  expect([host.serial(), host.hookRuns()]).toEqual([serial, 1]);
+  expect((await host.issue()).action).toBe('deployed');
+  expect([host.serial(), host.hookRuns()]).toEqual([serial, 2]);
+});
+
+test('records that a recursive chmod has opened are closed again', async () => {
+  const host = await issuedHost();
+  for (const name of [NAME, '.certkeep']) fs.chmodSync(host.path(name), 0o755);
+  await host.issue();
+  expect(fs.statSync(host.path('.certkeep')).mode & 0o777).toBe(0o700);
+});
