@@ -73,6 +73,12 @@ function dueBySettings(cert: CertSettings, facts: Validity, issued: Issued | und
   return Math.min(usual, Math.max(facts.notAfter - wanted, earliest));
 }
 
+/** A window that closes well before the usual time may end in a revocation. */
+function deadlineOfCa(facts: Validity, issued: Issued | undefined): number {
+  const end = issued?.window?.end ?? Infinity;
+  return end < dueByLifetime(facts) - lifetimeOf(facts) / 20 ? end : Infinity;
+}
+
 /** When a sound certificate is renewed. A moment in the past means now. */
 export function renewalTime(
   cert: CertSettings,
@@ -85,5 +91,6 @@ export function renewalTime(
   const hours = parseCronWindow(cert.renewWindow);
   const from = Math.max(due, now);
   const opening = hours.contains(from) ? due : (hours.nextOpening(from) ?? Infinity);
+  if (opening > deadlineOfCa(facts, issued)) return due;
   return Math.max(due, Math.min(opening, Math.floor(urgentAt(facts))));
 }

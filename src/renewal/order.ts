@@ -11,8 +11,7 @@ import { attemptDigestOf } from './inspect.js';
 import { namesCrl } from './install.js';
 import type { Job } from './job.js';
 import { issuedOf, type Need } from './plan.js';
-import type { CertRecord } from './records.js';
-import { afterFailure, issuedAfter, UNUSABLE } from './transitions.js';
+import { afterFailure, issuedAfter, leftoversOf, UNUSABLE } from './transitions.js';
 
 /** An order that the CA neither finishes nor gives up is left after this many failures. */
 const RESUMPTIONS = 6;
@@ -113,12 +112,6 @@ function withoutRetryAfter(solver: Solver): Solver {
         throw new CertkeepError(error.code, error.message, { hint: error.hint, cause: error });
       }),
   };
-}
-
-/** Answers that could not be removed are kept for the next run; the order itself is over. */
-function leftoversOf(order: CertRecord['order']): CertRecord['order'] {
-  if (!order?.challenges.length) return undefined;
-  return { digest: '', keyPem: '', challenges: order.challenges };
 }
 
 async function recordFailure(job: Job, cause: unknown): Promise<never> {

@@ -93,7 +93,9 @@ function askedNeed(state: State, options: JobOptions, need: Need | undefined): N
 /** The end of what holds an order back, for these options; 0 if nothing does. */
 function heldUntil(cert: CertSettings, state: State, now: number, options: JobOptions): number {
   const { hold, failure } = state.record;
-  const byCa = hold && hold.digest === namesDigest(cert) ? hold.until : 0;
+  // Under a clock that was days ahead, the CA's hour became as many days.
+  const misdated = failure !== undefined && failure.error.at > now + DAY;
+  const byCa = hold && hold.digest === namesDigest(cert) && !misdated ? hold.until : 0;
   const excused =
     !failure ||
     options.force ||

@@ -9,6 +9,7 @@ import { adopt } from './install.js';
 import { holdingOf, Job } from './job.js';
 import { issuedOf } from './plan.js';
 import type { Services } from './services.js';
+import { leftoversOf } from './transitions.js';
 
 async function revokeLive(job: Job, reason: RevocationReason): Promise<string> {
   const { facts, pair } = job.state;
@@ -20,8 +21,10 @@ async function revokeLive(job: Job, reason: RevocationReason): Promise<string> {
   if (!issuedOf(job.state)) await adopt(job);
   if (reason === 'keyCompromise') {
     // Barred first: the key is just as compromised if the CA cannot be reached.
-    const keyIds = new Set(job.state.record.compromisedKeyIds).add(facts.keyId);
-    await job.saveRecord({ ...job.state.record, compromisedKeyIds: [...keyIds] });
+    // An unfinished order's key lay on the same disk, and goes too.
+    const { record } = job.state;
+    const compromisedKeyIds = [...new Set(record.compromisedKeyIds).add(facts.keyId)];
+    await job.saveRecord({ ...record, compromisedKeyIds, order: leftoversOf(record.order) });
   }
   const issued = issuedOf(job.state);
   const ca = { ...job.cert.ca, server: issued?.server ?? job.cert.ca.server };

@@ -7,6 +7,7 @@ import { attemptDigestOf } from './inspect.js';
 import { adopt, copyPlaceholder, installStaged, repair } from './install.js';
 import { holdingOf, type Job } from './job.js';
 import { plan, type Need, type Plan } from './plan.js';
+import { wantingNewKey } from './transitions.js';
 import { watchCertificate } from './watch.js';
 
 export interface Turn extends JobOptions {
@@ -33,7 +34,7 @@ function planOf(job: Job, options: JobOptions): Plan {
 
 async function renew(job: Job, options: Turn, progress: Progress): Promise<void> {
   const { record, facts } = job.state;
-  if (options.regenerate) await job.saveRecord({ ...record, regenerate: true });
+  if (options.regenerate) await job.saveRecord(wantingNewKey(record));
   const { need, order: mayOrder } = planOf(job, options);
   if (mayOrder && !options.admitted) {
     progress.deferred = true;
@@ -117,6 +118,6 @@ export async function carryOut(job: Job, options: Turn): Promise<Progress> {
 export async function askForNewKey(job: Job): Promise<void> {
   const sharing = await job.services.sharing();
   await sharing.exclusively(job.cert, holdingOf(job.state), (record) =>
-    job.saveRecord({ ...record, regenerate: true }),
+    job.saveRecord(wantingNewKey(record)),
   );
 }

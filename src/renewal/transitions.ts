@@ -78,3 +78,14 @@ export function afterFailure(cert: CertSettings, state: State, failure: Failure)
     hold: holdUntil === undefined ? undefined : { until: holdUntil, digest: namesDigest(cert) },
   };
 }
+
+/** Answers that could not be removed are kept for the next run; the order itself is over. */
+export function leftoversOf(order: CertRecord['order']): CertRecord['order'] {
+  if (!order?.challenges.length) return undefined;
+  return { digest: '', keyPem: '', challenges: order.challenges };
+}
+
+/** An unfinished order's key has lain on disk, and may have leaked with the one in use. */
+export function wantingNewKey(record: CertRecord): CertRecord {
+  return { ...record, regenerate: true, order: leftoversOf(record.order) };
+}

@@ -1,4 +1,4 @@
-import { messageOf, printable } from '../system/errors.js';
+import { messageOf, printable, toCertkeepError } from '../system/errors.js';
 import { DAY, formatTime, HOUR, SECOND } from '../system/time.js';
 import type { CertFacts } from '../x509/types.js';
 import { chooseMoment, lifetimeOf } from './due.js';
@@ -44,7 +44,9 @@ export async function watchCertificate(job: Job, due: Plan): Promise<void> {
     job.context.signal.throwIfAborted();
     job.context.log.warn(`could not fetch ${what}: ${messageOf(error)}`);
     const pause = Math.max(SECOND, Math.min(HOUR, lifetimeOf(facts) / 10));
-    return { [field]: job.context.clock.now() + pause };
+    const now = job.context.clock.now();
+    const asked = Math.min(toCertkeepError(error).retryAt ?? 0, now + DAY);
+    return { [field]: Math.max(now + pause, asked) };
   };
   // Another CA knows nothing of this certificate.
   const elsewhere = issued.server !== job.cert.ca.server;

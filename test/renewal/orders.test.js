@@ -5,6 +5,7 @@ import { problem } from '../../pebble/servers.js';
 import { buildCsr } from '../../src/x509/builder.js';
 import { generateKey } from '../../src/x509/keys.js';
 import { createSite, dnsChallenge, holdFirst, manyCerts, useServers } from '../e2e/site.js';
+import { HOUR } from './fixtures.js';
 
 const NAME = 'www.example.test';
 const servers = useServers();
@@ -74,4 +75,27 @@ test('when one CA refuses regenerate --account, the other certificates get their
   expect(stderr).toContain('closed');
   expect(keyOf('a.example.test')).toBe(before[0]);
   expect(keyOf('b.example.test')).not.toBe(before[1]);
+});
+
+test('regenerate does not take the key that a failed order left on disk', async () => {
+  const site = await createSite(servers, { [NAME]: {} });
+  const stop = servers.relay.intercept(
+    ({ kind }) => kind === 'finalize' && problem(400, 'badCSR', 'no'),
+  );
+  expect((await site.run(['issue'])).status).toBe(1);
+  stop();
+  const { keyPem } = JSON.parse(site.read('.certkeep', `certs/${NAME}.json`)).order;
+  expect((await site.run(['regenerate', NAME])).status).toBe(0);
+  expect(site.read(NAME, 'key.pem')).not.toBe(keyPem);
+});
+
+test('a Retry-After that comes with a refusal of renewal information is kept', async () => {
+  const { relay } = servers;
+  const site = await createSite(servers, { [NAME]: {} });
+  relay.renewalInfo = true;
+  const refusal = problem(429, 'rateLimited', 'later', { 'retry-after': String(6 * 3600) });
+  relay.intercept(({ kind }) => kind === 'renewalInfo' && refusal);
+  await site.issue().finally(() => (relay.renewalInfo = undefined));
+  const { issued } = JSON.parse(site.read('.certkeep', `certs/${NAME}.json`));
+  expect(issued.windowCheckAt - issued.at).toBeGreaterThanOrEqual(6 * HOUR);
 });

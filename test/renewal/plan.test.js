@@ -66,6 +66,16 @@ describe('when a certificate is due', () => {
     });
   });
 
+  test('renewWindow does not outlast a window that the CA has brought forward', () => {
+    const dayOf = (start, end) => {
+      const offered = { start: START + start * DAY, end: START + end * DAY };
+      const { facts, record } = stateOf(90);
+      const window = chooseMoment(offered, { facts, issued: record.issued }, START, 0);
+      return renewalDay({ renewWindow: '* * 1 7 *' }, stateOf(90, { window }));
+    };
+    expect([dayOf(10, 13), dayOf(59, 61)]).toEqual([10, 75]);
+  });
+
   test('the wall clock decides, however far it jumps', () => {
     const due = START + 60 * DAY;
     const state = stateOf(90, { windowCheckAt: due + HOUR });
@@ -113,6 +123,13 @@ describe('after failed orders', () => {
     expect([orders(failedTimes(2)), orders(failedTimes(3))]).toEqual([true, false]);
     expect(orders(failedTimes(3), true)).toBe(true);
     expect(orders({ ...failedTimes(3), attemptDigest: 'other' })).toBe(true);
+  });
+
+  test('a Retry-After noted under a clock that ran weeks ahead does not bind for weeks', () => {
+    const ahead = NOW + 25 * DAY;
+    const state = failedTimes(1, { now: ahead, holdUntil: ahead + HOUR });
+    expect(plan(certOf(), state, NOW).order).toBe(true);
+    expect(plan(certOf(), state, ahead - MINUTE).order).toBe(false);
   });
 
   test("the CA's Retry-After binds even --force, until the names change", () => {
