@@ -1,6 +1,7 @@
 import type { OrderProgress } from '../acme/issuer.js';
 import type { Challenge, Solver } from '../challenges/solver.js';
 import { CertkeepError, messageOf, toCertkeepError } from '../system/errors.js';
+import { finishAll } from '../system/retry.js';
 import { formatTime } from '../system/time.js';
 import { buildCsr } from '../x509/builder.js';
 import { generateKey, keyIdOf } from '../x509/keys.js';
@@ -132,16 +133,19 @@ async function recordFailure(job: Job, cause: unknown): Promise<never> {
   throw new OrderFailed(error);
 }
 
-/** Gets a new pair from the CA and saves it as `staged`. */
-export async function order(job: Job, need: Need): Promise<void> {
-  const { cert, state, context } = job;
-  const [solver, issuer, { keyPem, url }] = await Promise.all([
+/** All that can fail on this host alone, and so before the CA is asked. */
+async function prepareOrder(job: Job, need: Need) {
+  const { cert, state } = job;
+  const parts = [
     solverOf(job),
     job.services.issuers().then((issuers) => issuers.issuerFor(cert.ca)),
     chooseKey(job, need),
     // A disk that can record neither the order nor its back-off must cost the CA nothing.
     job.keepRecord(state.record),
-  ]);
+  ] as const;
+  // If one part fails, that write must still end before the lock does.
+  await finishAll([...parts]);
+  const [solver, issuer, { keyPem, url }] = await Promise.all(parts);
   const replaces = need.cause !== 'settings' && issuedOf(state)?.server === cert.ca.server;
   const request = {
     domains: cert.domains,
@@ -158,6 +162,13 @@ export async function order(job: Job, need: Need): Promise<void> {
         order: { digest: orderDigest(cert), keyPem, ...progress },
       }),
   };
+  return { issuer, request, keyPem };
+}
+
+/** Gets a new pair from the CA and saves it as `staged`. */
+export async function order(job: Job, need: Need): Promise<void> {
+  const { cert, state, context } = job;
+  const { issuer, request, keyPem } = await prepareOrder(job, need);
   const { pair, facts } = await job.services
     .orders(() => {
       context.signal.throwIfAborted();
