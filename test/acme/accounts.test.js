@@ -1,4 +1,3 @@
-import { randomBytes } from 'node:crypto';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
@@ -174,7 +173,7 @@ describe('external account binding', () => {
     expect((await failureOf(lab.host().order())).code).toBe('eab-required');
   });
 
-  test.each([randomBytes(32).toString('base64url'), 'key = secret'])(
+  test.each([Buffer.alloc(32, 'wrong').toString('base64url'), 'key = secret'])(
     'names the option when the key is wrong (%#)',
     async (key) => {
       const error = await failureOf(hostWith(key).order());

@@ -2,7 +2,7 @@ import { execFileSync } from 'node:child_process';
 import { readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { problem } from '../../pebble/relay.js';
+import { certificateId } from '../../src/acme/renewal-info.js';
 import { createSite, useServers } from '../e2e/site.js';
 import { NAME } from './service.js';
 
@@ -73,11 +73,9 @@ test('renewals that the CA asks for keep to maxConcurrentRenewals', async () => 
     writeFileSync(site.path('.certkeep', `certs/${name}.json`), '{}');
   }
   relay.reset();
-  relay.renewalInfo = { start: Date.now() - 7_200_000, end: Date.now() - 3_600_000 };
-  relay.intercept(({ kind }) => {
-    const later = relay.count('renewalInfo') > 3;
-    return kind === 'renewalInfo' && later && problem(404, 'malformed', 'unknown');
-  });
+  const old = Object.keys(certs).map((name) => certificateId(site.read(name, 'fullchain.pem')));
+  const past = { start: Date.now() - 7_200_000, end: Date.now() - 3_600_000 };
+  relay.renewalInfo = (id) => (old.includes(id) ? past : undefined);
   await site.issue().finally(() => (relay.renewalInfo = undefined));
   const kinds = relay.requests.map(({ kind }) => kind);
   const ends = kinds.filter((kind) => kind === 'newOrder' || kind === 'certificate');

@@ -31,7 +31,9 @@ test.each([
       await site.issue();
       expect(site.isIssued(NAME)).toBe(true);
       expect(site.names(NAME)).toContain(`DNS:step${step}.example.test`);
-      expect(servers.relay.count('finalize'), `step ${step}`).toBe(1);
+      // A request that the killed run had under way may be repeated, but for the same order.
+      const finalized = servers.relay.requests.filter(({ kind }) => kind === 'finalize');
+      expect(new Set(finalized.map(({ path }) => path)).size, `step ${step}`).toBe(1);
       expectHooksSawLivePair(site.directory, `after step ${step}`);
     }
     expect(step).toBeGreaterThan(6);

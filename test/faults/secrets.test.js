@@ -1,4 +1,4 @@
-import { randomBytes } from 'node:crypto';
+import { hash } from 'node:crypto';
 import { readFileSync, readdirSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
@@ -14,7 +14,7 @@ test('no secret shows in any output, page, metric, record or hook environment', 
   const site = await createSite(servers, {}, { serve: false, defaults: { webroot: null } });
   const path = (name) => join(site.directory, name);
   const secretFile = (name, text) => (writeFileSync(path(name), text, { mode: 0o600 }), path(name));
-  const [wrongKey, password, token] = [0, 1, 2].map(() => randomBytes(16).toString('hex'));
+  const [wrongKey, password, token] = ['a', 'b', 'c'].map((seed) => hash('sha256', seed).slice(32));
   const credentials = readFileSync(bind.environmentFile, 'utf8');
   const wrong = secretFile('wrong.env', credentials.replace(bind.key.secret, wrongKey));
   const keepEnvironment = `env >> '${path('environments')}'`;
