@@ -10,8 +10,8 @@ import { syncContacts } from './contacts.js';
 import type { Engine } from './engine-types.js';
 import { inspect } from './inspect.js';
 import { preview } from './preview.js';
-import { openServices } from './services.js';
-import type { SharedStatus, Sharing } from './sharing/sharing.js';
+import { openServices, type Services } from './services.js';
+import type { Sharing } from './sharing/sharing.js';
 import { statusOf } from './status.js';
 
 const CHORES_AT_ONCE = 8;
@@ -27,26 +27,29 @@ async function placeholders(shop: Workshop, certs: CertSettings[]) {
   return failures;
 }
 
-export function openEngine(config: Config, context: Context): Engine {
-  checkStateVersion(config.stateDir);
+function openWorkshop(config: Config, context: Context): Workshop {
   const services = openServices(config, context);
-  const sharedStatus = async (cert: CertSettings): Promise<SharedStatus> =>
-    config.store ? (await import('./sharing/status.js')).readSharedStatus(services.host, cert) : {};
-  const shop: Workshop = {
+  return {
     services,
     context,
     renewals: createLimiter(2 * config.maxConcurrentRenewals),
     placeholders: createLimiter(PLACEHOLDERS_AT_ONCE),
     chores: createLimiter(CHORES_AT_ONCE),
-    sharedStatus,
+    async sharedStatus(cert) {
+      if (!config.store) return {};
+      return (await import('./sharing/status.js')).readSharedStatus(services.host, cert);
+    },
   };
+}
+
+/** A store that cannot be opened is tried again after each batch, and a watch waits for that. */
+function followStore(services: Services) {
   let sharing: Sharing | undefined;
   let openingProblem: CertkeepError | undefined;
-  let contactsDueAt = 0;
-  /** A `watch` that waits for the store to open. */
   let watcher: ((names: string[]) => void) | undefined;
 
-  async function openSharing(): Promise<void> {
+  async function open(newWatcher = watcher): Promise<void> {
+    watcher = newWatcher;
     try {
       sharing = await services.sharing();
       openingProblem = undefined;
@@ -58,11 +61,19 @@ export function openEngine(config: Config, context: Context): Engine {
     watcher = undefined;
     if (onChange) await sharing.watch(await services.solvers(), onChange);
   }
+  return { open, problem: () => openingProblem ?? sharing?.problem() };
+}
 
+export function openEngine(config: Config, context: Context): Engine {
+  checkStateVersion(config.stateDir);
+  const shop = openWorkshop(config, context);
+  const { services } = shop;
+  const store = followStore(services);
+  let contactsDueAt = 0;
   return {
     async run(certs, options) {
       const results = await runBatch(shop, certs, options);
-      await openSharing();
+      await store.open();
       if (context.clock.now() >= contactsDueAt && !context.signal.aborted) {
         contactsDueAt = context.clock.now() + HOUR;
         if (await syncContacts(config, services, context)) contactsDueAt = Infinity;
@@ -72,21 +83,23 @@ export function openEngine(config: Config, context: Context): Engine {
     placeholders: (certs) => placeholders(shop, certs),
     async status(cert) {
       const state = await inspect(cert, services.host, context);
-      return statusOf(state, context.clock.now(), await sharedStatus(cert));
+      return statusOf(state, context.clock.now(), await shop.sharedStatus(cert));
     },
     async preview(cert, options) {
       const state = await inspect(cert, services.host, context);
-      return preview({ ...state, outvoted: (await sharedStatus(cert)).outvoted }, options, context);
+      return preview(
+        { ...state, outvoted: (await shop.sharedStatus(cert)).outvoted },
+        options,
+        context,
+      );
     },
     revoke: async (cert, reason) =>
       (await import('./revoke.js')).revoke(cert, reason, services, context),
     replaceAccount: async (ca) => (await services.issuers()).replaceAccount(ca, context),
     async watch(onChange) {
-      if (!config.store) return;
-      watcher = onChange;
-      await openSharing();
+      if (config.store) await store.open(onChange);
     },
-    storeProblem: () => openingProblem ?? sharing?.problem(),
+    storeProblem: store.problem,
     close: () => services.close(),
   };
 }

@@ -130,6 +130,20 @@ function unlessStale(time: number | undefined, now: number): number | undefined 
   return time !== undefined && time > now + DAY + HOUR ? now : time;
 }
 
+/** When each piece of work that places no order is next due. */
+function choreTimes(state: State, now: number, { mode }: JobOptions) {
+  const { facts, host } = state;
+  const isReal = facts?.selfSigned === false;
+  const issued = isReal && facts.notAfter > now ? issuedOf(state) : undefined;
+  const watched = issued?.revokedAt === undefined ? issued : undefined;
+  const retryAt = mode === 'issue' ? 0 : (unlessStale(host.pending?.retryAt, now) ?? 0);
+  return {
+    windowAt: unlessStale(watched?.windowCheckAt, now) ?? Infinity,
+    crlAt: unlessStale(watched?.crlCheckAt, now) ?? Infinity,
+    deployAt: isReal && host.pending ? retryAt : Infinity,
+  };
+}
+
 /** What a certificate needs, and why. It reads nothing and changes nothing. */
 export function plan(
   cert: CertSettings,
@@ -137,9 +151,8 @@ export function plan(
   now: number,
   options: JobOptions = { mode: 'daemon' },
 ): Plan {
-  const { facts, host } = state;
+  const { facts } = state;
   const real = facts?.selfSigned === false ? facts : undefined;
-  const issued = real && issuedOf(state);
   const renewAt = real && renewAtOf(cert, state, real, now);
   const ownNeed: Need | undefined =
     real && renewAt !== undefined
@@ -147,23 +160,13 @@ export function plan(
       : { cause: 'first', reason: 'it has no certificate yet', newKey: true };
   const need = askedNeed(state, options, ownNeed);
   const held = need ? heldUntil(cert, state, now, options) : 0;
-
-  const watched =
-    issued?.revokedAt === undefined && (real?.notAfter ?? 0) > now ? issued : undefined;
-  const windowAt = unlessStale(watched?.windowCheckAt, now) ?? Infinity;
-  const crlAt = unlessStale(watched?.crlCheckAt, now) ?? Infinity;
-  const owed = real && host.pending;
-  const deployAt = owed
-    ? options.mode === 'issue'
-      ? 0
-      : (unlessStale(owed.retryAt, now) ?? 0)
-    : Infinity;
+  const { windowAt, crlAt, deployAt } = choreTimes(state, now, options);
   const orderAt = need ? held : (renewAt ?? Infinity);
   return {
     state: stateOf(state, need, now),
     placeholder:
       !facts || (!real && (!sameNames(cert.domains, facts.domains) || facts.notAfter <= now)),
-    adopt: real !== undefined && !issued,
+    adopt: real !== undefined && !issuedOf(state),
     need,
     order: need !== undefined && held <= now,
     retryAt: held > now ? held : undefined,

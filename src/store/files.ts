@@ -40,73 +40,70 @@ async function makeDirectory(path: string, mode: number): Promise<void> {
   await syncDirectory(dirname(path));
 }
 
+async function createFolder(root: string, folder: string): Promise<void> {
+  const version = join(root, 'version');
+  if (!existsSync(version)) {
+    await makeDirectory(root, 0o700);
+    await writeFileAtomic(version, `${String(FORMAT_VERSION)}\n`, { mode: 0o600 });
+  }
+  // A recursive chmod that was meant for the certificates must not leave the account keys open.
+  if (statSync(root).mode & 0o077) chmodSync(root, 0o700);
+  await makeDirectory(join(root, folder), 0o700);
+}
+
+function readRecord(path: string): unknown {
+  const text = readText(path);
+  try {
+    return text === undefined ? undefined : JSON.parse(text);
+  } catch {
+    throw new CertkeepError('record-corrupt', `${path} is not valid JSON`, {
+      hint: 'Restore it from a backup, or delete it.',
+    });
+  }
+}
+
+async function listRecords(folder: string): Promise<string[]> {
+  return ((await ifExists(readdir(folder))) ?? [])
+    .filter((name) => name.endsWith('.json'))
+    .map((name) => decodeURIComponent(name.slice(0, -'.json'.length)));
+}
+
 /** One JSON file per record, under `<stateDir>/.certkeep`. Nothing is written until a put or lock. */
 export function openFileStore(stateDir: string): Store {
-  const root = join(stateDir, '.certkeep');
-  const pathOf = (collection: string, id: string): string =>
-    join(root, collection, `${fileNameOf(id)}.json`);
   const creations = new Map<string, Promise<void>>();
-  let versionChecked = false;
+  let checkedRoot: string | undefined;
 
-  function checkVersion(): void {
-    if (!versionChecked) checkStateVersion(stateDir);
-    versionChecked = true;
+  /** The only way to the files, so that none is touched before the format is known. */
+  function root(): string {
+    if (checkedRoot === undefined) checkStateVersion(stateDir);
+    return (checkedRoot ??= join(stateDir, '.certkeep'));
   }
-
-  async function create(folder: string): Promise<void> {
-    checkVersion();
-    const version = join(root, 'version');
-    if (!existsSync(version)) {
-      await makeDirectory(root, 0o700);
-      await writeFileAtomic(version, `${String(FORMAT_VERSION)}\n`, { mode: 0o600 });
-    }
-    // A recursive chmod that was meant for the certificates must not leave the account keys open.
-    if (statSync(root).mode & 0o077) chmodSync(root, 0o700);
-    await makeDirectory(join(root, folder), 0o700);
-  }
+  const pathOf = (collection: string, id: string): string =>
+    join(root(), collection, `${fileNameOf(id)}.json`);
 
   /** Callers that come together wait for one creation, and so none goes on before it is durable. */
   function prepare(folder: string): Promise<void> {
     const creation =
-      creations.get(folder) ?? create(folder).finally(() => creations.delete(folder));
+      creations.get(folder) ?? createFolder(root(), folder).finally(() => creations.delete(folder));
     creations.set(folder, creation);
     return creation;
   }
 
-  function read(path: string): unknown {
-    checkVersion();
-    const text = readText(path);
-    try {
-      return text === undefined ? undefined : JSON.parse(text);
-    } catch {
-      throw new CertkeepError('record-corrupt', `${path} is not valid JSON`, {
-        hint: 'Restore it from a backup, or delete it.',
-      });
-    }
-  }
-
   return {
-    get: (collection, id) => Promise.resolve(pathOf(collection, id)).then(read),
+    get: (collection, id) => Promise.resolve().then(() => readRecord(pathOf(collection, id))),
     async put(collection, id, value) {
       await prepare(collection);
       const text = `${JSON.stringify(value, null, 2)}\n`;
       await writeFileAtomic(pathOf(collection, id), text, { mode: 0o600 });
     },
     async delete(collection, id) {
-      checkVersion();
       await rm(pathOf(collection, id), { force: true });
-      await ifExists(syncDirectory(join(root, collection)));
+      await ifExists(syncDirectory(join(root(), collection)));
     },
-    async list(collection) {
-      checkVersion();
-      const names = (await ifExists(readdir(join(root, collection)))) ?? [];
-      return names
-        .filter((name) => name.endsWith('.json'))
-        .map((name) => decodeURIComponent(name.slice(0, -'.json'.length)));
-    },
+    list: async (collection) => listRecords(join(root(), collection)),
     async lock(collection, id, signal) {
       await prepare('locks');
-      return lockFile(join(root, 'locks', fileNameOf(`${collection}.${id}`)), signal);
+      return lockFile(join(root(), 'locks', fileNameOf(`${collection}.${id}`)), signal);
     },
     close: () => Promise.resolve(),
   };

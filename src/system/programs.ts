@@ -1,4 +1,4 @@
-import { spawn } from 'node:child_process';
+import { spawn, type ChildProcess } from 'node:child_process';
 import { Socket } from 'node:net';
 import type { Readable } from 'node:stream';
 import { CertkeepError, errnoOf, printable } from './errors.js';
@@ -26,6 +26,7 @@ export interface ProgramResult {
 /** A program may leave a daemon behind that holds its pipes open for ever. */
 const PIPE_GRACE_MS = 250;
 
+/** Once the result is taken, what a daemon that the program left behind writes is dropped. */
 function collect(stream: Readable | null, maxBytes: number): () => string {
   const chunks: Buffer[] = [];
   let total = 0;
@@ -33,7 +34,10 @@ function collect(stream: Readable | null, maxBytes: number): () => string {
     if (total < maxBytes) chunks.push(chunk);
     total += chunk.length;
   });
-  return () => Buffer.concat(chunks).toString();
+  return () => {
+    total = Infinity;
+    return Buffer.concat(chunks.splice(0)).toString();
+  };
 }
 
 function startFailure(program: string, error: Error): CertkeepError {
@@ -46,31 +50,19 @@ function startFailure(program: string, error: Error): CertkeepError {
   );
 }
 
-/**
- * Runs a program with no shell, and resolves whatever its exit status. On timeout or abort its
- * whole process group is killed, and the promise rejects.
- */
-export async function runProgram(argv: string[], options: ProgramOptions): Promise<ProgramResult> {
-  const [program = '', ...args] = argv;
-  const { signal, timeoutMs, descriptors = [], maxBytes = 2 ** 24 + 1 } = options;
-  signal?.throwIfAborted();
-  const child = spawn(program, args, {
-    cwd: options.cwd,
-    env: options.env,
-    detached: true,
-    stdio: [options.input === undefined ? 'ignore' : 'pipe', 'pipe', 'pipe', ...descriptors],
-  });
-  const stdout = collect(child.stdout, maxBytes);
-  const stderr = collect(child.stderr, 64 * 1024);
-  child.stdin?.on('error', () => undefined).end(options.input);
+function killGroup(child: ChildProcess): void {
+  try {
+    if (child.pid !== undefined) process.kill(-child.pid, 'SIGKILL');
+  } catch {
+    child.kill('SIGKILL');
+  }
+}
 
+async function awaitExit(child: ChildProcess, program: string, options: ProgramOptions) {
+  const { signal, timeoutMs } = options;
   const deadline = { passed: false };
   const kill = (): void => {
-    try {
-      if (child.pid !== undefined) process.kill(-child.pid, 'SIGKILL');
-    } catch {
-      child.kill('SIGKILL');
-    }
+    killGroup(child);
   };
   const expire = (): void => {
     deadline.passed = true;
@@ -94,7 +86,7 @@ export async function runProgram(argv: string[], options: ProgramOptions): Promi
       const message = `${printable(program)} did not finish in ${formatDuration(timeoutMs)}`;
       throw new CertkeepError('program-timeout', message, { hint: 'Try running it by hand.' });
     }
-    return { status: status ?? 128, stdout: stdout(), stderr: stderr() };
+    return status ?? 128;
   } finally {
     clearTimeout(timer);
     signal?.removeEventListener('abort', kill);
@@ -103,6 +95,27 @@ export async function runProgram(argv: string[], options: ProgramOptions): Promi
       if (pipe instanceof Socket) pipe.unref();
     }
   }
+}
+
+/**
+ * Runs a program with no shell, and resolves whatever its exit status. On timeout or abort its
+ * whole process group is killed, and the promise rejects.
+ */
+export async function runProgram(argv: string[], options: ProgramOptions): Promise<ProgramResult> {
+  const [program = '', ...args] = argv;
+  const { signal, descriptors = [], maxBytes = 2 ** 24 + 1 } = options;
+  signal?.throwIfAborted();
+  const child = spawn(program, args, {
+    cwd: options.cwd,
+    env: options.env,
+    detached: true,
+    stdio: [options.input === undefined ? 'ignore' : 'pipe', 'pipe', 'pipe', ...descriptors],
+  });
+  const stdout = collect(child.stdout, maxBytes);
+  const stderr = collect(child.stderr, 64 * 1024);
+  child.stdin?.on('error', () => undefined).end(options.input);
+  const status = await awaitExit(child, program, options);
+  return { status, stdout: stdout(), stderr: stderr() };
 }
 
 /** "exit status 1: its last words" */
