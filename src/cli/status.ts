@@ -1,4 +1,5 @@
 import type { CertStatus } from '../renewal/engine-types.js';
+import { checkRecordsReadable } from '../store/files.js';
 import { printable } from '../system/errors.js';
 import { formatDuration, formatTime } from '../system/time.js';
 import { paint } from './output.js';
@@ -64,6 +65,7 @@ export async function run(session: Session, names: string[]): Promise<number> {
   });
   if (session.json) session.printJson({ certs: statuses });
   else session.print(table(statuses, session.context.clock.now()));
+  checkRecordsReadable(config.stateDir);
   const fine = statuses.length === certs.length && !statuses.some((s) => s.needsAttention);
   return fine ? 0 : 1;
 }

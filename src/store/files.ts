@@ -2,7 +2,7 @@ import { createHash } from 'node:crypto';
 import { chmodSync, existsSync, mkdirSync, readFileSync, statSync } from 'node:fs';
 import { readdir, rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import { CertkeepError, printable, UsageError } from '../system/errors.js';
+import { CertkeepError, errnoOf, printable, UsageError } from '../system/errors.js';
 import { ifExists, syncDirectory, writeFileAtomic } from '../system/files.js';
 import { lockFile } from './flock.js';
 import type { Store } from './store.js';
@@ -32,6 +32,19 @@ export function checkStateVersion(stateDir: string): void {
   );
 }
 
+/** Records that a user may not reach read as absent, which lets a service's own user `wait`. */
+export function checkRecordsReadable(stateDir: string): void {
+  const root = join(stateDir, '.certkeep');
+  try {
+    statSync(join(root, 'version'));
+  } catch (cause) {
+    if (errnoOf(cause) !== 'EACCES') return;
+    const message = `cannot read ${root}, so errors, revocations and pending hooks are not shown`;
+    const hint = 'Run certkeep as the user who owns that directory.';
+    throw new CertkeepError('permission-denied', message, { hint, cause });
+  }
+}
+
 async function makeDirectory(path: string, mode: number): Promise<void> {
   if (existsSync(path)) return;
   await makeDirectory(dirname(path), 0o755);
@@ -40,14 +53,29 @@ async function makeDirectory(path: string, mode: number): Promise<void> {
   await syncDirectory(dirname(path));
 }
 
+function keepPrivate(root: string): void {
+  const { uid, mode } = statSync(root);
+  // What root wrote here would be closed to the certkeep that runs as that user, and stop it.
+  if (uid !== 0 && process.geteuid?.() === 0) {
+    throw new CertkeepError(
+      'state-not-ours',
+      `${root} belongs to the user with id ${String(uid)}`,
+      {
+        hint: 'Run certkeep as that user. If root is to run it from now on, give root that directory.',
+      },
+    );
+  }
+  // A recursive chmod that was meant for the certificates must not leave the account keys open.
+  if (mode & 0o077) chmodSync(root, 0o700);
+}
+
 async function createFolder(root: string, folder: string): Promise<void> {
   const version = join(root, 'version');
   if (!existsSync(version)) {
     await makeDirectory(root, 0o700);
     await writeFileAtomic(version, `${String(FORMAT_VERSION)}\n`, { mode: 0o600 });
   }
-  // A recursive chmod that was meant for the certificates must not leave the account keys open.
-  if (statSync(root).mode & 0o077) chmodSync(root, 0o700);
+  keepPrivate(root);
   await makeDirectory(join(root, folder), 0o700);
 }
 

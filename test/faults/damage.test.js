@@ -4,10 +4,14 @@ import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { loadConfig } from '../../src/config/load.js';
 import { openEngine } from '../../src/renewal/engine.js';
+import { checkRecordsReadable } from '../../src/store/files.js';
 import { silentLogger, systemClock } from '../../src/system/context.js';
 import { tempDir, writeConfig } from '../support/cli.js';
 import { diskError, watchChanges } from './disk.js';
 import { NAME, served } from './service.js';
+
+const isRoot = process.getuid() === 0;
+const NOBODY = 65534;
 
 async function issuedHost() {
   const directory = tempDir();
@@ -19,7 +23,7 @@ async function issuedHost() {
   onTestFinished(() => engine.close());
   const host = {
     path: (...parts) => join(directory, 'state', ...parts),
-    issue: async () => (await engine.run(config.certs, { mode: 'issue' }))[0],
+    issue: async (options) => (await engine.run(config.certs, { mode: 'issue', ...options }))[0],
     placeholders: () => engine.placeholders(config.certs),
     serial: () => served(directory).serialNumber,
     hookRuns: () => fs.statSync(hookLog).size,
@@ -58,4 +62,26 @@ test('records that a recursive chmod has opened are closed again', async () => {
   for (const name of [NAME, '.certkeep']) fs.chmodSync(host.path(name), 0o755);
   await host.issue();
   expect(fs.statSync(host.path('.certkeep')).mode & 0o777).toBe(0o700);
+});
+
+test.skipIf(!isRoot)("root changes nothing among another user's records (needs root)", async () => {
+  const host = await issuedHost();
+  const serial = host.serial();
+  fs.chownSync(host.path('.certkeep'), NOBODY, NOBODY);
+  expect((await host.issue({ regenerate: true })).error?.code).toBe('state-not-ours');
+  expect(host.serial()).toBe(serial);
+});
+
+test('records that this user may not read are not taken for absent', async () => {
+  const host = await issuedHost();
+  const check = () => checkRecordsReadable(host.path());
+  expect(check).not.toThrow();
+  fs.chmodSync(host.path('.certkeep'), 0);
+  if (isRoot) process.seteuid(NOBODY);
+  try {
+    expect(check).toThrow(expect.objectContaining({ code: 'permission-denied' }));
+  } finally {
+    if (isRoot) process.seteuid(0);
+    fs.chmodSync(host.path('.certkeep'), 0o700);
+  }
 });
