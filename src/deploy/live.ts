@@ -1,3 +1,4 @@
+import { randomBytes } from 'node:crypto';
 import * as fs from 'node:fs';
 import { basename, dirname } from 'node:path';
 import type { CertSettings } from '../config/settings.js';
@@ -85,6 +86,7 @@ async function takeOver(live: HeldDirectory, ownership: Ownership): Promise<void
   if (!flattened && LIVE_FILES.every((name) => isOurLink(live, name))) return;
   const shown = readHeld(live);
   const bridge = shown && (await writeGeneration(live, shown.pair, ownership));
+  if (!shown?.served) setAside(live);
   if (flattened) {
     if (bridge) for (const name of LIVE_FILES) setLink(live, name, `${bridge}/${name}`);
     await fsync(live.fd);
@@ -99,6 +101,15 @@ async function takeOver(live: HeldDirectory, ownership: Ownership): Promise<void
     // Docker makes an empty directory where a file that it should mount is missing.
     if (lstatIfExists(live.at(name))?.isDirectory()) fs.rmdirSync(live.at(name));
     setLink(live, name, `${CURRENT}/${name}`);
+  }
+}
+
+/** Files that make no usable pair may still hold someone's only copy of a key. */
+function setAside(live: HeldDirectory): void {
+  const suffix = `.unusable-${randomBytes(4).toString('hex')}`;
+  for (const name of LIVE_FILES) {
+    if (lstatIfExists(live.at(name))?.isFile())
+      fs.renameSync(live.at(name), live.at(name + suffix));
   }
 }
 

@@ -44,6 +44,23 @@ describe('installing', () => {
     expect(liveIsInOrder(cert, me)).toBe(true);
   });
 
+  test("keeps someone else's files that make no usable pair", async () => {
+    const cert = settings();
+    fs.mkdirSync(cert.directory, { recursive: true });
+    fs.writeFileSync(join(cert.directory, 'key.pem'), second.keyPem);
+    fs.writeFileSync(join(cert.directory, 'fullchain.pem'), third.fullchainPem);
+    await installPair(cert, first, me);
+    expect(readLive(cert.directory)).toMatchObject({
+      managed: true,
+      pair: { keyPem: first.keyPem },
+    });
+    const kept = fs.readdirSync(cert.directory).filter((name) => name.includes('.unusable-'));
+    expect(kept.sort().map((name) => read(cert.directory, name))).toEqual([
+      third.fullchainPem,
+      second.keyPem,
+    ]);
+  });
+
   test('keeps the directory itself and one earlier generation', async () => {
     const cert = await installed();
     const { ino } = fs.statSync(cert.directory);

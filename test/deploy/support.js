@@ -34,7 +34,7 @@ export function settings(overrides = {}) {
 
 async function certify(commonName, use, keyType, signer) {
   const keyPem = await generateKey(keyType);
-  const certificatePem = await buildCertificate({
+  const certificatePem = buildCertificate({
     commonName,
     use,
     publicKeyInfo: publicKeyInfoOf(readPrivateKey(keyPem)),
