@@ -16,6 +16,7 @@ export const PACKAGES = {
   initdb: 'postgresql',
   psql: 'postgresql',
   pg_dump: 'postgresql',
+  pgbouncer: 'pgbouncer',
   knotd: 'knot',
   knotc: 'knot',
   keymgr: 'knot',
@@ -27,6 +28,8 @@ export const PACKAGES = {
   caddy: 'caddy',
   age: 'age',
   'age-keygen': 'age',
+  fish: 'fish',
+  zsh: 'zsh',
   setfacl: 'acl',
   getfacl: 'acl',
   openssl: 'openssl',
@@ -52,7 +55,8 @@ function isExecutable(path) {
   }
 }
 
-function locate(name) {
+/** Where a program is, if this machine or the cache has it. */
+export function locate(name) {
   const directories = [PREFERRED_BIN, ...systemDirectories(), UNPACKED_BIN];
   return directories.map((directory) => join(directory, name)).find(isExecutable);
 }

@@ -1,7 +1,8 @@
 // `npm test`: sets a fresh clone up, then runs vitest with the given arguments.
 import { delimiter } from 'node:path';
+import { fetchSops } from '../pebble/conda.js';
 import { UNPACKED_BIN } from '../pebble/debian.js';
-import { ensurePrograms } from '../pebble/programs.js';
+import { ensurePrograms, locate } from '../pebble/programs.js';
 import { build, installDependencies, run } from './setup.js';
 
 installDependencies();
@@ -12,6 +13,7 @@ try {
 } catch (error) {
   console.error(`${error.message}\nThe tests that need a missing program will fail.\n`);
 }
+if (!locate('sops')) fetchSops();
 
 const env = { ...process.env, PATH: process.env.PATH + delimiter + UNPACKED_BIN };
 run(process.execPath, ['node_modules/vitest/vitest.mjs', 'run', ...process.argv.slice(2)], { env });

@@ -67,7 +67,7 @@ export async function readSecretContent(path: string, context: Context): Promise
     return text;
   }
   const { decryptSecrets } = await import('./sops/decrypt.js');
-  const content = await decryptSecrets({ file, text, format }, context);
+  const content = await decryptSecrets({ file, bytes, text, format }, context);
   const isLines = format === 'dotenv' && typeof content === 'string';
   return isLines ? parseEnvironmentFile(content, file).variables : content;
 }

@@ -13,13 +13,16 @@ export interface Source {
   place: Place;
 }
 
-async function parse(file: string, text: string, findings: Findings, context: Context) {
+async function parse(file: string, bytes: Buffer, findings: Findings, context: Context) {
+  const text = decodeText(bytes, file);
   const format = sopsFormatOf(text);
   const plain = format ? undefined : readPlainYaml(text);
   if (plain) return { root: plain, place: placeIn(file, plainLineFinder(text), findings) };
   const { lineFinder, parseYaml, readData } = await import('./yaml.js');
   const yaml = format
-    ? await (await import('./sops/decrypt.js')).decryptConfig({ file, text, format }, context)
+    ? await (
+        await import('./sops/decrypt.js')
+      ).decryptConfig({ file, bytes, text, format }, context)
     : parseYaml(text, file);
   const place = placeIn(file, lineFinder(yaml), findings);
   return { root: asMapping(readData(yaml, findings), 'the config', place), place };
@@ -31,7 +34,7 @@ export async function readSource(
   findings: Findings,
   context: Context,
 ): Promise<Source> {
-  const { root, place } = await parse(file, decodeText(bytes, file), findings, context);
+  const { root, place } = await parse(file, bytes, findings, context);
   // As in Compose files, `x-` keys hold anchors. `$schema` is for editors.
   for (const key of root.keys()) if (key.startsWith('x-') || key === '$schema') root.delete(key);
   return { root, place };

@@ -7,7 +7,8 @@ import { loadConfig } from '../../src/config/load.js';
 import { buildCsr } from '../../src/x509/builder.js';
 import { generateKey } from '../../src/x509/keys.js';
 import { certkeep, CLI, eventually, ROOT, tempDir, writeConfig } from '../support/cli.js';
-import { newAgeKey, recordingContext, sopsEncrypt, writeFiles } from './support.js';
+import { SOPS, encrypt, identity } from './sops.js';
+import { recordingContext, writeFiles } from './support.js';
 
 const SERVER = 'https://127.0.0.1:1/dir';
 const configIn = (cwd) => loadConfig(join(cwd, 'certs.yaml'), recordingContext());
@@ -19,9 +20,8 @@ function check(config, files = {}, env = {}) {
 }
 
 describe('check', () => {
-  test('passes encrypted credentials without showing them, and writes nothing', async () => {
-    const { identity, recipient } = await newAgeKey();
-    const env = await sopsEncrypt({ CF_DNS_API_TOKEN: 'MARKED' }, 'dotenv', recipient);
+  test.skipIf(!SOPS)('passes encrypted credentials unseen, and writes nothing', async () => {
+    const env = encrypt({ CF_DNS_API_TOKEN: 'MARKED' }, 'dotenv');
     const certs = {
       'a.test': null,
       'b.test': { dnsProvider: 'cloudflare', environmentFile: 'env' },

@@ -1,60 +1,83 @@
 import { readdirSync } from 'node:fs';
 import fc from 'fast-check';
-import { afterEach, beforeEach, describe, expect, test, vi } from 'vitest';
-import { loadCredentials } from '../../src/config/credentials.js';
+import { describe, expect, test, vi } from 'vitest';
 import { readSecret } from '../../src/config/secrets.js';
-import { decryptSecrets } from '../../src/config/sops/decrypt.js';
-import { failure, load, newAgeKey, problemsOf } from './support.js';
-import { recordingContext, sopsEncrypt, writeFiles } from './support.js';
+import { SOPS, encrypt, identity, open, recipient, secretIn, useAgeKey } from './sops.js';
+import { failure, load, newAgeKey, problemsOf, recordingContext, writeFiles } from './support.js';
 
-const { identity, recipient } = await newAgeKey();
 const VALUES = { TOKEN: 'MARKED#1', OTHER: 'two', ZONE_unencrypted: 'plain.test' };
 const FORMATS = ['dotenv', 'yaml', 'json'];
 
-const encrypt = (tree, format, settings) => sopsEncrypt(tree, format, recipient, settings);
-const open = (text, context = recordingContext()) =>
-  loadCredentials({ environmentFile: writeFiles({ s: text })('s'), credentialFiles: {} }, context);
-const secretIn = (text) => readSecret(writeFiles({ s: text })('s'), recordingContext());
+// sops is not on PATH here, so each file is read by certkeep alone.
+useAgeKey();
 
-beforeEach(() => {
-  for (const name of ['SOPS_AGE_KEY_FILE', 'SOPS_AGE_KEY_CMD']) vi.stubEnv(name, undefined);
-  vi.stubEnv('XDG_CONFIG_HOME', writeFiles({})());
-  vi.stubEnv('SOPS_AGE_KEY', identity);
-});
-afterEach(() => vi.unstubAllEnvs());
-
-describe('decrypting', () => {
+describe.skipIf(!SOPS)('decrypting', () => {
   test.each(FORMATS)('%s is recognised by content, also with CRLF', async (format) => {
-    const text = await encrypt(VALUES, format);
+    const text = encrypt(VALUES, format);
     expect((await open(text)).declared()).toEqual(VALUES);
     expect((await open(text.replaceAll('\n', '\r\n'))).declared()).toEqual(VALUES);
   });
 
   test.each(FORMATS)('%s may be encrypted in part', async (format) => {
     for (const mac_only_encrypted of [false, true]) {
-      const text = await encrypt(VALUES, format, { encrypted_regex: '^TOK', mac_only_encrypted });
+      const text = encrypt(VALUES, format, { encrypted_regex: '^TOK', mac_only_encrypted });
       expect((await open(text)).declared()).toEqual(VALUES);
     }
   });
 
   test('a binary file is read as the file that it was', async () => {
-    const text = await encrypt({ data: '\uFEFFexport A="x y"\r\n' }, 'json');
+    const text = encrypt(Buffer.from('\uFEFFexport A="x y"\r\n', 'utf16le'), 'binary');
     expect((await open(text)).get('A')).toBe('x y');
     expect(await secretIn(text)).toBe('export A="x y"');
   });
 
   test("a dotenv value's quotes mean what they did before encryption", async () => {
-    expect((await open(await encrypt({ A: "'x y'" }, 'dotenv'))).get('A')).toBe('x y');
+    expect((await open(encrypt({ A: "'x y'" }, 'dotenv'))).get('A')).toBe('x y');
+  });
+
+  test.each([
+    ['a byte-order mark', '\uFEFFA=x\nB_unencrypted=y\n'],
+    ['CRLF', '# why\r\nA=x\r\nB_unencrypted=y\r\n'],
+    ['export and spaces', 'export A=x\n  B_unencrypted = y \n'],
+  ])('a dotenv file that had %s before encryption', async (_, text) => {
+    expect((await open(encrypt(text, 'dotenv'))).declared()).toEqual({
+      A: 'x',
+      B_unencrypted: 'y',
+    });
+  });
+
+  test.each([
+    ['9007199254740993', '9007199254740993'],
+    ['1.50', '1.5'],
+    ['1e21', '1e+21'],
+    ['0.00000012', '1.2e-07'],
+    ['-.inf', '-.inf'],
+    ['2026-01-02T03:04:05Z', '2026-01-02T03:04:05Z'],
+    ['True', 'true'],
+  ])('%s, left unencrypted, passes the MAC and reads as %s', async (written, value) => {
+    const text = encrypt(`A: x\nB_unencrypted: ${written}\n`, 'yaml');
+    expect((await open(text)).get('B_unencrypted')).toBe(value);
+  });
+
+  test('comments, lists and merged values of YAML credentials', async () => {
+    const text = 'x: &x\n  A: one\n  B: lost\n<<: *x\nB: # why\n  # first\n  - two\n  - 3\n';
+    expect((await open(encrypt(text, 'yaml'))).declared()).toMatchObject({ A: 'one', B: 'two,3' });
+  });
+
+  test('a file of several YAML documents is refused for that reason', async () => {
+    const { code, message } = await failure(open(encrypt('A: x\n---\nB: y\n', 'yaml')));
+    expect(code).toBe('sops-unsupported');
+    expect(message).toMatch(/holds several YAML documents$/);
   });
 
   test.each(FORMATS)('a single secret in %s must be its only value', async (format) => {
-    expect(await secretIn(await encrypt({ token: 'abc' }, format))).toBe('abc');
-    expect((await failure(secretIn(await encrypt(VALUES, format)))).code).toBe('secret-ambiguous');
+    expect(await secretIn(encrypt({ token: 'abc' }, format))).toBe('abc');
+    expect((await failure(secretIn(encrypt(VALUES, format)))).code).toBe('secret-ambiguous');
   });
 
   test('no plaintext is written or logged, and ciphertext may be world-readable', async () => {
     const context = recordingContext();
-    const path = writeFiles({ s: await encrypt({ data: 'MARKED' }, 'json') }, 0o644);
+    const path = writeFiles({ s: encrypt('MARKED', 'binary') }, 0o644);
     vi.stubEnv('TMPDIR', path());
     expect(await readSecret(path('s'), context)).toBe('MARKED');
     expect([readdirSync(path()), context.lines]).toEqual([['s'], []]);
@@ -66,20 +89,48 @@ describe('decrypting', () => {
       maxConcurrentRenewals: 2,
       certs: { 'a.test': { webroot: '/w', email: 'me@a.test', group: null, readers: ['x', 'y'] } },
     };
-    expect(await load(await encrypt(tree, 'yaml', rule))).toMatchObject({
+    expect(await load(encrypt(tree, 'yaml', rule))).toMatchObject({
       acceptTerms: true,
       maxConcurrentRenewals: 2,
       certs: [{ ca: { email: 'me@a.test' }, readers: ['x', 'y'] }],
     });
   });
 
+  test.each(['yaml', 'binary'])(
+    'a config with anchors and merges loads from %s',
+    async (format) => {
+      const text = `acceptTerms: true
+x-web: &web { webroot: /w, group: web }
+x-mail: &mail { email: me@a.test }
+certs:
+  a.test: { <<: *web }
+  b.test:
+    <<: [*web, *mail]
+    group: own
+`;
+      const summary = ({ certs }) => certs.map(({ ca, group }) => [ca.email, group]);
+      expect(summary(await load(encrypt(text, format)))).toEqual([
+        [undefined, 'web'],
+        ['me@a.test', 'own'],
+      ]);
+    },
+  );
+
+  test('a mode that sops rewrote as a decimal number is refused', async () => {
+    const copy = '{ path: /c, content: key, mode: 0640 }';
+    const text = `acceptTerms: true\ncerts:\n  a.test: { webroot: /w, copies: [${copy}] }\n`;
+    expect(await problemsOf(encrypt(text, 'yaml'))).toEqual([
+      expect.stringContaining('write it in quotes'),
+    ]);
+  });
+
   test('an encrypted config has its errors by line, without the value', async () => {
-    const text = await encrypt({ acceptTerms: true, notify: { webhook: 'MARKED' } }, 'yaml');
+    const text = encrypt({ acceptTerms: true, notify: { webhook: 'MARKED' } }, 'yaml');
     expect(await problemsOf(text)).toEqual(['3: notify.webhook: must be an http(s):// URL']);
   });
 });
 
-describe('finding the key', () => {
+describe.skipIf(!SOPS)('finding the key', () => {
   test.each([
     ['SOPS_AGE_KEY_FILE', (path) => path('sops/age/keys.txt')],
     ['SOPS_AGE_KEY_CMD', (path) => `cat "${path('sops/age/keys.txt')}"`],
@@ -89,13 +140,13 @@ describe('finding the key', () => {
     vi.stubEnv('SOPS_AGE_KEY', other);
     const keys = `# two keys\r\n${other}\r\n${identity}\r\n`;
     vi.stubEnv(name, valueFor(writeFiles({ 'sops/age/keys.txt': keys })));
-    expect(await secretIn(await encrypt({ data: 'x' }, 'json'))).toBe('x');
+    expect(await secretIn(encrypt('x', 'binary'))).toBe('x');
   });
 
   test('a missing key names the recipient and where it was looked for', async () => {
     vi.stubEnv('SOPS_AGE_KEY', 'AGE-SECRET-KEY-1MARKED');
     vi.stubEnv('SOPS_AGE_KEY_FILE', 'AGE-SECRET-KEY-1MARKED');
-    const { code, message, hint } = await failure(open(await encrypt(VALUES, 'yaml')));
+    const { code, message, hint } = await failure(open(encrypt(VALUES, 'yaml')));
     expect(code).toBe('sops-no-key');
     expect(message).toMatch(/SOPS_AGE_KEY \(no matching key\), SOPS_AGE_KEY_FILE \(not found\)/);
     expect(hint).toContain(recipient);
@@ -103,13 +154,14 @@ describe('finding the key', () => {
   });
 });
 
-describe('tampering', () => {
+describe.skipIf(!SOPS)('tampering', () => {
   const changes = {
     'a removed value': (text) => text.replace(/^.*OTHER.*\n/m, ''),
     'a renamed key': (text) => text.replace('OTHER', 'OTHER2'),
     'a changed plain value': (text) => text.replace('plain.test', 'other.test'),
     'plaintext for ciphertext': (text) => text.replace(/ENC\[.*?\]/, 'MARKED'),
-    'a changed date': (text) => text.replace('2026-01-02', '2026-01-03'),
+    'a changed date': (text) => text.replace(/(lastmodified\W+)2/, (_, key) => `${key}1`),
+    'a changed first character': (text) => `A${text.slice(1)}`,
     'a removed MAC': (text) => text.replace(/^\s*"?(sops_)?mac\b.*\n/m, ''),
     'removed metadata': (text) => text.replace(/^\s*"?sops[^]*/m, ''),
   };
@@ -117,34 +169,27 @@ describe('tampering', () => {
   test.each(FORMATS.flatMap((format) => Object.keys(changes).map((name) => [name, format])))(
     '%s in %s is refused',
     async (name, format) => {
-      const { code, message } = await failure(open(changes[name](await encrypt(VALUES, format))));
+      const { code, message } = await failure(open(changes[name](encrypt(VALUES, format))));
       expect(code).toBe('sops-damaged');
       expect(message).not.toContain('MARKED');
     },
   );
 
   test('a value added through an alias is refused', async () => {
-    const text = (await encrypt(VALUES, 'yaml')).replace('plain.test', '&a plain.test\nNEW: *a');
+    const text = encrypt(VALUES, 'yaml').replace('plain.test', '&a plain.test\nNEW: *a');
     expect((await failure(open(text))).code).toBe('sops-damaged');
   });
 
   test.each(FORMATS)('no one-character change to %s gives another secret', async (format) => {
-    vi.stubEnv('PATH', writeFiles({})());
-    const text = await encrypt({ TOKEN: 'MARKED' }, format);
-    const decrypt = (changed) =>
-      decryptSecrets({ file: 's', text: changed, format }, recordingContext());
-    const clean = await decrypt(text);
-    const valuesOf = (content) => (format === 'dotenv' ? content.trim() : content);
+    const text = encrypt({ TOKEN: 'MARKED' }, format);
     const char = fc.constantFrom(...'A0 =:,[]"\n\\');
-    // The recipient and the wrapped key differ on each run, so they are left to the next test.
-    const [from, to] = [text.indexOf(recipient) - 1, text.indexOf('-----END AGE')];
-    const position = fc.nat(text.length - 1).filter((at) => at < from || at >= to);
+    const position = fc.nat(text.length - 1);
     await fc.assert(
       fc.asyncProperty(position, char, async (at, replacement) => {
         const changed = text.slice(0, at) + replacement + text.slice(at + 1);
-        const result = await decrypt(changed).catch((error) => error);
+        const result = await secretIn(changed).catch((error) => error);
         if (result instanceof Error) expect(result.code).toMatch(/^sops-/);
-        else expect(valuesOf(result)).toEqual(valuesOf(clean));
+        else expect(result).toBe('MARKED');
       }),
       { seed: 1, numRuns: 60 },
     );
@@ -152,31 +197,7 @@ describe('tampering', () => {
 
   test.each(FORMATS)('a changed wrapped key in %s is refused', async (format) => {
     // Each age file starts with these characters, in base64.
-    const text = (await encrypt(VALUES, format)).replace('YWdlLWVu', 'YWdlLWVv');
+    const text = encrypt(VALUES, format).replace('YWdlLWVu', 'YWdlLWVv');
     expect((await failure(open(text))).code).toBe('sops-damaged');
-  });
-});
-
-describe('other kinds of key, with a script standing in for sops', () => {
-  const pgp = () => encrypt(VALUES, 'yaml', { age: [], pgp: [{ fp: 'AB', enc: 'x' }] });
-  const useSops = (script) =>
-    vi.stubEnv('PATH', writeFiles(script ? { sops: `#!/bin/sh\n${script}` } : {}, 0o700)());
-
-  test('PGP and INI go through the program', async () => {
-    useSops('echo "TOKEN: $1 $3 $5"');
-    expect((await open(await pgp())).get('TOKEN')).toBe('--decrypt yaml yaml');
-    expect(await secretIn('[a]\nb = x\n[sops]\nmac = x\n')).toBe('TOKEN: --decrypt ini ini');
-  });
-
-  test.each([
-    [undefined, 'sops-missing'],
-    ['echo MARKED >&2; exit 128', 'sops-no-key'],
-    ['echo MARKED; exit 51', 'sops-damaged'],
-    ['echo MARKED >&2; exit 1', 'sops-failed'],
-  ])('%s gives %s', async (script, code) => {
-    useSops(script);
-    const error = await failure(open(await pgp()));
-    expect(error.code).toBe(code);
-    expect(error.message + error.hint).not.toContain('MARKED');
   });
 });

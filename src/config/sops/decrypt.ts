@@ -1,10 +1,11 @@
 import { isMap, isScalar, isSeq } from 'yaml';
+import type { Scalar } from 'yaml';
 import type { Context } from '../../system/context.js';
 import { CertkeepError, printable } from '../../system/errors.js';
 import { ConfigError } from '../problems.js';
 import { decodeText } from '../text.js';
-import { parseYaml } from '../yaml.js';
-import type { YamlFile } from '../yaml.js';
+import { parseYaml, readData } from '../yaml.js';
+import type { Raw, YamlFile } from '../yaml.js';
 import { findDataKey } from './age.js';
 import type { SopsFile } from './format.js';
 import { damaged, readMetadata, unflatten } from './metadata.js';
@@ -43,6 +44,16 @@ async function decryptWithAge(
   });
 }
 
+/** A value as sops puts it into the MAC, which is how Go prints it. */
+function macTextOf({ value, source = '' }: Scalar): string {
+  if (typeof value === 'boolean') return value ? 'True' : 'False';
+  if (typeof value !== 'number') return String(value);
+  // An integer can have more digits than a JavaScript number keeps.
+  if (/^-?\d+$/.test(source)) return source;
+  if (Math.abs(value) === Infinity) return value > 0 ? '+Inf' : '-Inf';
+  return value.toLocaleString('en-US', { useGrouping: false, maximumSignificantDigits: 21 });
+}
+
 function leavesOf(node: unknown, path: string[], file: string): Leaf[] {
   if (isSeq(node)) {
     // SOPS stores a comment inside a list as an item of that list.
@@ -54,7 +65,9 @@ function leavesOf(node: unknown, path: string[], file: string): Leaf[] {
   if (isMap(node)) {
     return node.items.flatMap(({ key, value }) => {
       if (!isScalar(key)) throw damaged(file, 'it has a key that is not text');
-      return leavesOf(value, [...path, String(key.value)], file);
+      // The parser makes a symbol of the `!!merge <<` that sops writes.
+      const name = typeof key.value === 'symbol' ? '<<' : String(key.value);
+      return leavesOf(value, [...path, name], file);
     });
   }
   if (node === null || (isScalar(node) && node.value === null)) return [];
@@ -66,7 +79,7 @@ function leavesOf(node: unknown, path: string[], file: string): Leaf[] {
     const text = isBinary ? decodeText(plain, file) : plain.toString();
     node.value = isFlag ? text.toLowerCase() : text;
   };
-  return [{ path, value: node.value as Leaf['value'], replace }];
+  return [{ path, value: macTextOf(node), replace }];
 }
 
 function parseTree(text: string, file: string): YamlFile {
@@ -74,6 +87,15 @@ function parseTree(text: string, file: string): YamlFile {
     return parseYaml(text, file);
   } catch (error) {
     if (!(error instanceof ConfigError)) throw error;
+    if (/^sops:$/m.test(text.split(/^---$/m, 2)[0] ?? '') && /^---$/m.test(text)) {
+      throw new CertkeepError(
+        'sops-unsupported',
+        `${printable(file)} holds several YAML documents`,
+        {
+          hint: 'Open it with sops, and remove each "---".',
+        },
+      );
+    }
     throw damaged(file, `line ${error.problems[0]?.line ?? 1} does not parse`);
   }
 }
@@ -93,7 +115,7 @@ async function decryptTree(source: SopsFile, context: Context): Promise<YamlFile
 }
 
 /** Gives back the lines that were encrypted, quotes and all, as `sops --decrypt` does. */
-async function decryptDotenv(source: SopsFile, context: Context): Promise<string> {
+async function decryptLines(source: SopsFile, context: Context): Promise<string> {
   const { file } = source;
   const flat: [string, string][] = [];
   const leaves: Leaf[] = [];
@@ -117,11 +139,26 @@ async function decryptDotenv(source: SopsFile, context: Context): Promise<string
   return decodeText(Buffer.from(text), file);
 }
 
+/**
+ * sops takes a byte-order mark as part of the first key, and a CR as part of a value. So the MAC
+ * covers those that were there before encryption, but not those that an editor or git added since.
+ */
+async function decryptDotenv(source: SopsFile, context: Context): Promise<string> {
+  try {
+    return await decryptLines(source, context);
+  } catch (error) {
+    const text = source.bytes.toString();
+    const isDamaged = error instanceof CertkeepError && error.code === 'sops-damaged';
+    if (!isDamaged || text === source.text) throw error;
+    return decryptLines({ ...source, text }, context).catch(() => Promise.reject(error));
+  }
+}
+
 /** SOPS wraps a file of any other kind as JSON with the one key `data`. */
-function wrappedText({ document }: YamlFile, { format }: SopsFile): string | undefined {
+function wrappedText({ document }: YamlFile, { file, format }: SopsFile): string | undefined {
   const root = document.contents;
   const data = format === 'json' && isMap(root) && root.items.length === 1 && root.get('data');
-  return typeof data === 'string' ? data : undefined;
+  return typeof data === 'string' ? decodeText(Buffer.from(data), file) : undefined;
 }
 
 export async function decryptConfig(source: SopsFile, context: Context): Promise<YamlFile> {
@@ -131,6 +168,15 @@ export async function decryptConfig(source: SopsFile, context: Context): Promise
   const yaml = await decryptTree(source, context);
   const text = wrappedText(yaml, source);
   return text === undefined ? yaml : parseYaml(text, source.file);
+}
+
+function collect(data: Raw, path: string[], values: Map<string, string>): void {
+  if (typeof data === 'string') {
+    const key = path.join('.');
+    // The items of a list share a key, and providers take lists with commas.
+    values.set(key, [values.get(key), data].filter((part) => part !== undefined).join(','));
+  } else if (Array.isArray(data)) for (const item of data) collect(item, path, values);
+  else for (const [key, value] of data ?? []) collect(value, [...path, key], values);
 }
 
 /** The file's text; or for YAML and JSON, its values, with nested keys joined by dots. */
@@ -144,10 +190,6 @@ export async function decryptSecrets(
   const text = wrappedText(yaml, source);
   if (text !== undefined) return text;
   const values = new Map<string, string>();
-  for (const { path, value } of leavesOf(yaml.document.contents, [], source.file)) {
-    const key = path.join('.');
-    // The items of a list share a key, and providers take lists with commas.
-    values.set(key, [values.get(key), value].filter((part) => part !== undefined).join(','));
-  }
+  collect(readData(yaml, { errors: [], notes: [] }), [], values);
   return values;
 }

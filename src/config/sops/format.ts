@@ -2,6 +2,8 @@ export type SopsFormat = 'dotenv' | 'ini' | 'json' | 'yaml';
 
 export interface SopsFile {
   file: string;
+  bytes: Buffer;
+  /** `bytes`, decoded. */
   text: string;
   format: SopsFormat;
 }
@@ -14,9 +16,9 @@ export function sopsFormatOf(text: string): SopsFormat | undefined {
   if (!text.includes('sops') && !text.includes('ENC[AES256_GCM,')) return undefined;
   if (/^sops_(mac|lastmodified)=/m.test(text)) return 'dotenv';
   if (/^\[sops\]$/m.test(text)) return 'ini';
-  if (text.trimStart().startsWith('{')) {
-    return /"sops"\s*:\s*\{|"ENC\[AES256_GCM,data:/.test(text) ? 'json' : undefined;
-  }
+  const asJson = /"sops"\s*:\s*\{|"ENC\[AES256_GCM,data:/.test(text) ? 'json' : undefined;
+  if (text.trimStart().startsWith('{')) return asJson;
   if (/^\w+=ENC\[AES256_GCM,data:/m.test(text)) return 'dotenv';
-  return /^sops:|[:-] ENC\[AES256_GCM,data:/m.test(text) ? 'yaml' : undefined;
+  if (/^sops:|[:-] ENC\[AES256_GCM,data:/m.test(text)) return 'yaml';
+  return text.includes('ENC[AES256_GCM,data:') ? asJson : undefined;
 }

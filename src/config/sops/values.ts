@@ -7,7 +7,8 @@ import type { Metadata } from './metadata.js';
 export interface Leaf {
   /** The keys that lead to it, without list positions. */
   path: string[];
-  value: string | number | boolean;
+  /** Its ciphertext, or if it is not encrypted, the text that the MAC covers. */
+  value: string;
   replace(plain: Buffer): void;
 }
 
@@ -48,11 +49,6 @@ export function encryptionRule(metadata: Metadata): ((path: string[]) => boolean
   return (path) => !path.some((key) => key.endsWith(plainSuffix || '_unencrypted'));
 }
 
-function macBytes(value: Leaf['value']): string {
-  if (typeof value === 'boolean') return value ? 'True' : 'False';
-  return String(value);
-}
-
 /** Decrypts each value, and puts them in place only once the MAC over all of them is right. */
 export function decryptLeaves(
   leaves: Leaf[],
@@ -66,9 +62,9 @@ export function decryptLeaves(
   const decrypted: [Leaf, Buffer][] = [];
   for (const leaf of leaves) {
     if (!isEncrypted(leaf.path)) {
-      if (!onlyEncrypted) hash.update(macBytes(leaf.value));
+      if (!onlyEncrypted) hash.update(leaf.value);
     } else if (leaf.value !== '') {
-      const plain = decryptValue(String(leaf.value), dataKey, `${leaf.path.join(':')}:`);
+      const plain = decryptValue(leaf.value, dataKey, `${leaf.path.join(':')}:`);
       const name = printable(leaf.path.join('.'), 80);
       if (!plain) throw damaged(file, `the value of ${name} does not decrypt`);
       hash.update(plain);
