@@ -43,9 +43,13 @@ test('a group that this user may not give is refused before any order', async ({
     for (const name of ['dist', 'package.json']) {
       cpSync(join(ROOT, name), join(copy, name), { recursive: true });
     }
-    cpSync(process.execPath, join(copy, 'node'));
+    const user = { uid: NOBODY, gid: NOBODY };
+    // A Node that is split into libraries runs only where it is.
+    const runsInPlace = spawnSync(process.execPath, ['-v'], user).status === 0;
+    const node = runsInPlace ? process.execPath : join(copy, 'node');
+    if (!runsInPlace) cpSync(process.execPath, node);
     chownSync(site.directory, NOBODY, NOBODY);
-    options = { uid: NOBODY, gid: NOBODY, command: [`${copy}/node`, `${copy}/dist/certkeep.cjs`] };
+    options = { ...user, command: [node, `${copy}/dist/certkeep.cjs`] };
   }
   const { status, stderr } = await certkeep(['issue'], { cwd: site.directory, ...options });
   expect(stderr).toMatch(/www\.example\.test: .*daemon/);
