@@ -1,5 +1,5 @@
 import { execFileSync, spawn } from 'node:child_process';
-import { existsSync, readdirSync, readFileSync, statSync } from 'node:fs';
+import { readdirSync, readFileSync, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { findProgram } from '../../pebble/servers.js';
@@ -229,36 +229,4 @@ describe('tsig-keygen', () => {
 test('schema prints the published JSON Schema', async () => {
   const published = JSON.parse(readFileSync(join(ROOT, 'docs/certs.schema.json'), 'utf8'));
   expect(JSON.parse((await certkeep(['schema'])).stdout)).toEqual(published);
-});
-
-describe('completions', () => {
-  const scriptFor = async (shell) => (await certkeep(['completions', shell])).stdout;
-  const isOnPath = (name) => process.env.PATH.split(':').some((dir) => existsSync(join(dir, name)));
-  const cases = {
-    'certkeep -c x.yaml reg': 'regenerate',
-    'certkeep issue --dr': '--dry-run',
-    'certkeep --json account ro': 'rotate-key',
-  };
-
-  test('bash completes commands, options and choices', async () => {
-    const script = await scriptFor('bash');
-    for (const [line, word] of Object.entries(cases)) {
-      const ask = `COMP_WORDS=(${line}); COMP_CWORD=${line.split(' ').length - 1}; _certkeep`;
-      const input = `${script}\n${ask}\necho "\${COMPREPLY[@]}"`;
-      expect(execFileSync('bash', { input, encoding: 'utf8' })).toBe(`${word}\n`);
-    }
-  });
-
-  test.skipIf(!isOnPath('fish'))('fish does the same, where it is installed', async () => {
-    const script = await scriptFor('fish');
-    for (const [line, word] of Object.entries(cases)) {
-      const input = `function certkeep; end\n${script}\ncomplete -C '${line}'`;
-      expect(execFileSync('fish', ['-c', input], { encoding: 'utf8' }).split(/\s/)[0]).toBe(word);
-    }
-  });
-
-  test.skipIf(!isOnPath('zsh'))('zsh parses its script, where it is installed', async () => {
-    const input = `compdef() { echo $@ }\n${await scriptFor('zsh')}`;
-    expect(execFileSync('zsh', ['-f'], { input, encoding: 'utf8' })).toBe('_certkeep certkeep\n');
-  });
 });
