@@ -2,6 +2,7 @@
 export { startBind } from './bind.js';
 export { startNginx } from './nginx.js';
 export { startPebble } from './pebble.js';
+export { startPgBouncer } from './pgbouncer.js';
 export { freePort } from './ports.js';
 export { startPostgres } from './postgres.js';
 export { startProcess } from './processes.js';

@@ -39,6 +39,24 @@ const SESSION_SETTINGS = `
     ('tcp_keepalives_interval', '10'), ('tcp_keepalives_count', '3')
   ) AS settings (name, wanted) USING (name)`;
 
+// A session can take its own advisory lock twice, so two processes must never share one. Each
+// adds a mark, and a pooler that does not reset the session between clients shows by the second.
+const MARK_SESSION = `SELECT set_config('certkeep.marks',
+  left(concat(current_setting('certkeep.marks', true), 'x'), 2), false)`;
+const READ_META = `
+  SELECT *, pg_backend_pid() AS pid, current_setting('certkeep.marks', true) AS marks
+  FROM certkeep_meta`;
+
+export function pooledError(): CertkeepError {
+  return new CertkeepError(
+    'store-pooled',
+    'the shared store does not keep one session per client',
+    {
+      hint: 'Connect to PostgreSQL directly, or through a pooler in session mode.',
+    },
+  );
+}
+
 export interface Session {
   connection: Connection;
   pid: number;
@@ -49,7 +67,7 @@ export async function startSession(
   connection: Connection,
   identities: Identities,
 ): Promise<Session> {
-  await connection.query(`${SESSION_SETTINGS}; LISTEN ${CHANNEL}`);
+  await connection.query(`${SESSION_SETTINGS}; ${MARK_SESSION}; LISTEN ${CHANNEL}`);
   const meta = (await readMeta(connection)) ?? (await createSchema(connection, identities));
   if (meta?.version !== SCHEMA_VERSION) {
     throw new CertkeepError(
@@ -58,6 +76,7 @@ export async function startSession(
       { hint: 'Run the same release of certkeep on this host as on the others.' },
     );
   }
+  if (meta.marks !== 'x') throw pooledError();
   return { connection, pid: meta.pid, dataKey: await openDataKey(meta.data_key, identities) };
 }
 
@@ -65,14 +84,14 @@ interface Meta {
   version: number;
   data_key: Buffer;
   pid: number;
+  marks: string | null;
 }
 
 async function readMeta(connection: Connection): Promise<Meta | undefined> {
   if ((await connection.query(`SELECT WHERE to_regclass('certkeep_meta') IS NULL`)).length > 0) {
     return undefined;
   }
-  const rows = await connection.query<Meta>('SELECT *, pg_backend_pid() AS pid FROM certkeep_meta');
-  return rows[0];
+  return (await connection.query<Meta>(READ_META))[0];
 }
 
 async function createSchema(

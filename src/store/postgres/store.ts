@@ -4,7 +4,7 @@ import { CertkeepError } from '../../system/errors.js';
 import type { Lock, Store } from '../store.js';
 import { Link, type StoreFiles } from './link.js';
 import { Locks } from './locks.js';
-import { CHANNEL, type Session } from './schema.js';
+import { CHANNEL, pooledError, type Session } from './schema.js';
 import { seal, unseal } from './sealing.js';
 
 /** Revisions are random, not counted, so that none is met again after a backup is restored. */
@@ -110,10 +110,7 @@ export class PostgresStore implements Store {
     const send = async (session: Session): Promise<void> => {
       const values = [session.pid, collection, id, ...moreValues(session)];
       const rows = await session.connection.query(`WITH change AS (${sql}) ${ANNOUNCE}`, values);
-      if (rows.length > 0) return;
-      throw new CertkeepError('store-pooled', 'the shared store changed session between queries', {
-        hint: 'Connect to PostgreSQL directly, or through a pooler in session mode.',
-      });
+      if (rows.length === 0) throw pooledError();
     };
     const holder = this.locks.sessionOf(`${collection}/${id}`);
     if (!holder) return this.link.use(send);
