@@ -15,10 +15,11 @@ const ENVIRONMENT = {
 
 /**
  * Starts Pebble, which looks names up at `dnsAddress` alone.
+ * `profiles` is `{name: seconds}`, for a `program` that has them.
  * `eab` is `{kid: base64urlKey}`, or `true` for a new key, returned as `eab: {kid, hmacKey}`.
  */
 export async function startPebble(options = {}) {
-  const { validitySeconds = 90 * 86_400, env } = options;
+  const { program = 'pebble', validitySeconds = 90 * 86_400, env } = options;
   // Without a server of its own Pebble would ask the system's resolver.
   const dnsAddress = options.dnsAddress ?? `127.0.0.1:${await freePort()}`;
   const port = options.port ?? (await freePort());
@@ -43,12 +44,17 @@ export async function startPebble(options = {}) {
     tlsPort,
     certificateValidityPeriod: validitySeconds,
     // Pebble 2.7 and later take the lifetime from here.
-    profiles: { default: { description: 'default', validityPeriod: validitySeconds } },
+    profiles: Object.fromEntries(
+      Object.entries(options.profiles ?? { default: validitySeconds }).map(([name, seconds]) => [
+        name,
+        { description: name, validityPeriod: seconds },
+      ]),
+    ),
     externalAccountBindingRequired: Boolean(eabKeys),
     externalAccountMACKeys: eabKeys || {},
   };
   const configFile = write('pebble.json', JSON.stringify({ pebble }));
-  const server = await startProcess('pebble', ['-config', configFile, '-dnsserver', dnsAddress], {
+  const server = await startProcess(program, ['-config', configFile, '-dnsserver', dnsAddress], {
     env: { ...ENVIRONMENT, ...env },
     ready: async () => (await accepts(port)) && accepts(managementPort),
   });

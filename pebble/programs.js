@@ -1,7 +1,7 @@
 import { accessSync, constants, existsSync, readdirSync } from 'node:fs';
 import { delimiter, join } from 'node:path';
-import { fetchNewerSmtpd, smtpdVersion } from './backports.js';
 import { PREFERRED_BIN, UNPACKED_BIN, canUnpack, unpack } from './debian.js';
+import { fetchNewerSmtpd, smtpdVersion } from './newer.js';
 
 /** The Debian package that holds each program of the demo and the tests. */
 export const PACKAGES = {

@@ -43,10 +43,12 @@ export function request(url, { body, ...options } = {}) {
   const transport = url.startsWith('https:') ? https : http;
   return new Promise((resolve, reject) => {
     const settings = { agent: false, signal: AbortSignal.timeout(60_000), ...options };
-    const outgoing = transport.request(url, settings, (response) => {
-      const { statusCode: status, headers } = response;
+    // Pebble 2.10 refuses a request without a User-Agent (RFC 8555 section 6.1).
+    const headers = { 'user-agent': 'certkeep-tests', ...options.headers };
+    const outgoing = transport.request(url, { ...settings, headers }, (response) => {
       response.toArray().then((chunks) => {
-        resolve({ status, headers, body: Buffer.concat(chunks).toString() });
+        const text = Buffer.concat(chunks).toString();
+        resolve({ status: response.statusCode, headers: response.headers, body: text });
       }, reject);
     });
     outgoing.on('error', reject).end(body);

@@ -2,6 +2,7 @@
 import { delimiter } from 'node:path';
 import { fetchSops } from '../pebble/conda.js';
 import { UNPACKED_BIN } from '../pebble/debian.js';
+import { fetchNewerPebble } from '../pebble/newer.js';
 import { ensurePrograms, locate } from '../pebble/programs.js';
 import { build, installDependencies, run } from './setup.js';
 
@@ -14,6 +15,7 @@ try {
   console.error(`${error.message}\nThe tests that need a missing program will fail.\n`);
 }
 if (!locate('sops')) fetchSops();
+if (!locate('newer-pebble')) fetchNewerPebble();
 
 const env = { ...process.env, PATH: process.env.PATH + delimiter + UNPACKED_BIN };
 run(process.execPath, ['node_modules/vitest/vitest.mjs', 'run', ...process.argv.slice(2)], { env });

@@ -1,13 +1,13 @@
 import { execFileSync } from 'node:child_process';
-import { createPublicKey, sign } from 'node:crypto';
+import { createPublicKey } from 'node:crypto';
 import { once } from 'node:events';
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:http';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { problem, request } from '../../pebble/servers.js';
+import { problem } from '../../pebble/servers.js';
 import { eventually, tempDir } from '../support/cli.js';
-import { createHost, DAY, startReceiver, useCa } from './support.js';
+import { createHost, DAY, revokeFromOutside, startReceiver, useCa } from './support.js';
 
 const [A, B] = ['a.example.test', 'b.example.test'];
 const ca = useCa({}, { renewalInfo: true });
@@ -20,34 +20,11 @@ async function issuedHost(config = {}) {
   return { host, leaf: host.leaf(A), key: host.key(A) };
 }
 
-/** As anyone who holds the key can (RFC 8555 section 7.6). */
-async function revokeFromOutside(leaf, key) {
-  const { origin } = new URL(ca.pebble.directoryUrl);
-  const trust = { ca: ca.pebble.identity.ca };
-  const { headers } = await request(`${origin}/nonce-plz`, { ...trust, method: 'HEAD' });
-  const encode = (value) => Buffer.from(JSON.stringify(value)).toString('base64url');
-  const url = `${origin}/revoke-cert`;
-  const jwk = createPublicKey(key).export({ format: 'jwk' });
-  const header = encode({ alg: 'ES256', jwk, nonce: headers['replay-nonce'], url });
-  const payload = encode({ certificate: leaf.raw.toString('base64url'), reason: 1 });
-  const signature = sign('sha256', Buffer.from(`${header}.${payload}`), {
-    key,
-    dsaEncoding: 'ieee-p1363',
-  });
-  const body = JSON.stringify({
-    protected: header,
-    payload,
-    signature: signature.toString('base64url'),
-  });
-  const type = { 'content-type': 'application/jose+json' };
-  await request(url, { ...trust, method: 'POST', headers: type, body });
-}
-
 test('a revocation from outside leads to a new key and certificate, and a notification', async () => {
   const receiver = await startReceiver();
   const { host, leaf, key } = await issuedHost({ notify: [{ webhook: receiver.url }] });
   const daemon = await host.startDaemon();
-  await revokeFromOutside(leaf, key);
+  await revokeFromOutside(ca.pebble, leaf, key);
   expect((await atPebble(leaf)).Status).toBe('Revoked');
   // Pebble 2.4 publishes revocations nowhere, so the relay answers as Let's Encrypt would.
   onTestFinished(() => void (ca.relay.renewalInfo = true));

@@ -1,10 +1,10 @@
-import { X509Certificate } from 'node:crypto';
+import { X509Certificate, createPublicKey, sign } from 'node:crypto';
 import { once } from 'node:events';
 import { existsSync, readFileSync, renameSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:http';
 import { join } from 'node:path';
 import { afterAll, beforeAll, beforeEach, onTestFailed, onTestFinished } from 'vitest';
-import { startBind, startPebble, startRelay } from '../../pebble/servers.js';
+import { request, startBind, startPebble, startRelay } from '../../pebble/servers.js';
 import { certkeep, eventually, spawnCertkeep, tempDir, writeConfig } from '../support/cli.js';
 
 export const DAY = 86_400_000;
@@ -84,6 +84,29 @@ export function createHost(config) {
       return daemon;
     },
   };
+}
+
+/** As anyone who holds the key can (RFC 8555 section 7.6). */
+export async function revokeFromOutside(pebble, leaf, key) {
+  const { origin } = new URL(pebble.directoryUrl);
+  const trust = { ca: pebble.identity.ca };
+  const { headers } = await request(`${origin}/nonce-plz`, { ...trust, method: 'HEAD' });
+  const encode = (value) => Buffer.from(JSON.stringify(value)).toString('base64url');
+  const url = `${origin}/revoke-cert`;
+  const jwk = createPublicKey(key).export({ format: 'jwk' });
+  const header = encode({ alg: 'ES256', jwk, nonce: headers['replay-nonce'], url });
+  const payload = encode({ certificate: leaf.raw.toString('base64url'), reason: 1 });
+  const signature = sign('sha256', Buffer.from(`${header}.${payload}`), {
+    key,
+    dsaEncoding: 'ieee-p1363',
+  });
+  const body = JSON.stringify({
+    protected: header,
+    payload,
+    signature: signature.toString('base64url'),
+  });
+  const type = { 'content-type': 'application/jose+json' };
+  await request(url, { ...trust, method: 'POST', headers: type, body });
 }
 
 /** Takes webhooks. `answer` is the HTTP status it gives, or `hang`. */

@@ -4,7 +4,7 @@ import { appendFileSync, existsSync, mkdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { connect } from 'node:tls';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
-import { smtpdVersion } from '../../pebble/backports.js';
+import { smtpdVersion } from '../../pebble/newer.js';
 import { accepts } from '../../pebble/ports.js';
 import * as servers from '../../pebble/servers.js';
 import { certkeep, eventually, tempDir, writeConfig } from '../support/cli.js';

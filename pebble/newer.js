@@ -1,0 +1,89 @@
+// Programs that Debian 12 has in too old a version, unpacked from its backports or a later release.
+import { execFileSync, spawnSync } from 'node:child_process';
+import { mkdirSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { CACHE, PREFERRED_BIN, UNPACKED_BIN, launcherText } from './debian.js';
+
+const STEP_TIMEOUT_MS = 90_000;
+
+/** Zero if the program does not run. */
+export function smtpdVersion(path) {
+  const { stderr } = spawnSync(path, ['-h'], { encoding: 'utf8' });
+  return Number(/OpenSMTPD (\d+)/.exec(stderr)?.[1] ?? 0);
+}
+
+function run(program, args, cwd) {
+  return execFileSync(program, args, {
+    cwd,
+    encoding: 'utf8',
+    stdio: 'pipe',
+    timeout: STEP_TIMEOUT_MS,
+  });
+}
+
+/** Every suite lies on whichever mirror this machine has for Debian 12 itself. */
+function sourceOf(suite) {
+  const format = '$(RELEASE) $(REPO_URI)';
+  const targets = run('apt-get', ['indextargets', '--no-release-info', '--format', format]);
+  const mirror = /^bookworm (\S+)$/m.exec(targets)?.[1];
+  if (!mirror) throw new Error('apt has no source for Debian 12');
+  return `deb ${mirror} ${suite} main\n`;
+}
+
+function download(name, suite, work) {
+  mkdirSync(join(work, 'lists/partial'), { recursive: true });
+  writeFileSync(join(work, 'sources.list'), sourceOf(suite));
+  const settings = [
+    `Dir::Etc::SourceList=${join(work, 'sources.list')}`,
+    'Dir::Etc::SourceParts=-',
+    `Dir::State::Lists=${join(work, 'lists')}`,
+    `Dir::Cache=${work}`,
+    'Debug::NoLocking=1',
+    'Acquire::Languages=none',
+  ].flatMap((setting) => ['-o', setting]);
+  run('apt-get', ['-qq', ...settings, 'update'], work);
+  run('apt-get', ['-qq', ...settings, 'download', `${name}/${suite}`], work);
+  return join(
+    work,
+    readdirSync(work).find((file) => file.endsWith('.deb')),
+  );
+}
+
+/** Never throws: without the newer version, the tests that need it skip. */
+function fetchNewer({ name, suite, program, launcher, works }) {
+  const root = join(CACHE, suite);
+  let work;
+  try {
+    mkdirSync(dirname(launcher), { recursive: true });
+    work = mkdtempSync(join(CACHE, 'download-'));
+    run('dpkg-deb', ['-x', download(name, suite, work), root]);
+    writeFileSync(launcher, launcherText([join(root, program)]), { mode: 0o755 });
+    if (works(launcher)) return;
+    rmSync(launcher);
+    throw new Error('it does not run here');
+  } catch (error) {
+    console.error(`Going on without a newer ${name}: ${(error.stderr || error.message).trim()}`);
+  } finally {
+    if (work) rmSync(work, { recursive: true, force: true });
+  }
+}
+
+/** OpenSMTPD 6 fails every handshake with OpenSSL 3. */
+export const fetchNewerSmtpd = () =>
+  fetchNewer({
+    name: 'opensmtpd',
+    suite: 'bookworm-backports',
+    program: 'usr/sbin/smtpd',
+    launcher: join(PREFERRED_BIN, 'smtpd'),
+    works: (path) => smtpdVersion(path) >= 7,
+  });
+
+/** Pebble 2.10 has renewal information and profiles. It runs beside the usual Pebble. */
+export const fetchNewerPebble = () =>
+  fetchNewer({
+    name: 'pebble',
+    suite: 'forky',
+    program: 'usr/bin/pebble',
+    launcher: join(UNPACKED_BIN, 'newer-pebble'),
+    works: (path) => spawnSync(path, ['-version']).status === 0,
+  });
