@@ -54,7 +54,7 @@ describe('an order', () => {
 
   test('for a wildcard names the challenges that the CA offers', async () => {
     const error = await failureOf(lab.host().order({ domains: ['*.example.test'] }));
-    expect(error.message).toMatch('does not offer http-01 for *.example.test, only: dns-01');
+    expect(error.message).toMatch(/does not offer http-01 for \*.example.test, only: .*dns-01/);
   });
 
   test('takes the preferred chain, or the default if there is none such', async () => {
@@ -70,11 +70,11 @@ describe('an order', () => {
   });
 
   test('carries its profile, and is not placed for an unknown one', async () => {
-    lab.relay.profiles = ['shortlived'];
+    lab.relay.profiles = ['default'];
     const host = lab.host();
-    await host.order({ profile: 'shortlived' });
-    expect((await failureOf(host.order({ profile: 'long' }))).hint).toMatch('shortlived');
-    expect(requestsOf('newOrder').map(({ payload }) => payload.profile)).toEqual(['shortlived']);
+    await host.order({ profile: 'default' });
+    expect((await failureOf(host.order({ profile: 'long' }))).hint).toMatch('default');
+    expect(requestsOf('newOrder').map(({ payload }) => payload.profile)).toEqual(['default']);
   });
 
   test('contacts nobody until the terms are accepted', async () => {

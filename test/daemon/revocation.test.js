@@ -125,7 +125,10 @@ test('regenerate changes the key despite reuseKey, and only for the names given'
 test('regenerate --all --account orders everything with one new account', async () => {
   const { host, key } = await issuedHost({ certs: { [A]: {}, [B]: {} } });
   expect(await host.run('regenerate', '--all', '--account')).toMatchObject({ status: 0 });
-  const orders = ca.relay.requests.filter(({ kind }) => kind === 'newOrder');
+  // A Pebble that knows `replaces` refuses it from another account, and the order is placed again.
+  const orders = ca.relay.requests.filter(
+    ({ kind, status }) => kind === 'newOrder' && status < 400,
+  );
   const [before, , after] = orders.map((order) => order.protected.kid);
   expect(orders.map((order) => order.protected.kid)).toEqual([before, before, after, after]);
   expect(after).not.toBe(before);
