@@ -5,8 +5,10 @@ import { basename, dirname, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { execFileSync } from 'node:child_process';
 import { build } from 'esbuild';
+import { bytecodeOf } from './bytecode.js';
 import { toCommonJs } from './commonjs.js';
 import { coreInOnePiece } from './core.js';
+import launcher from './launcher.cjs';
 import { withoutUnusedParts } from './trim.js';
 
 const root = fileURLToPath(new URL('..', import.meta.url));
@@ -57,14 +59,21 @@ const { outputFiles, metafile } = await build({
   write: false,
 });
 
-await Promise.all(
-  outputFiles.map(async ({ path, text }) => publish(path, await toCommonJs(text, target))),
-);
+async function publishChunk({ path, text }) {
+  const source = await toCommonJs(text, target);
+  publish(path, source);
+  const bytecode = bytecodeOf(path, source);
+  if (bytecode) publish(launcher.bytecodePath(path), bytecode);
+}
+
+await Promise.all(outputFiles.map(publishChunk));
 const [command, library] = Object.values(entryPoints).map((source) =>
   Object.entries(metafile.outputs).find(([, { entryPoint }]) => entryPoint === source),
 );
 const chunkOf = ([path]) => `'./chunks/${basename(path)}'`;
-publish(join(dist, 'certkeep.cjs'), `#!/usr/bin/env node\nrequire(${chunkOf(command)}).main();\n`);
+const start = `load(join(__dirname, ${chunkOf(command)})).main();\n`;
+const loader = readFileSync(join(root, 'scripts/launcher.cjs'), 'utf8');
+publish(join(dist, 'certkeep.cjs'), `#!/usr/bin/env node\n${loader}${start}`);
 publish(
   join(dist, 'index.js'),
   `import chunk from ${chunkOf(library)};\nexport const { ${library[1].exports.join(', ')} } = chunk;\n`,
@@ -73,9 +82,11 @@ publish(join(dist, 'THIRD-PARTY-LICENSES.txt'), licencesOf(Object.keys(metafile.
 
 // A release drops every old chunk. Otherwise recent ones stay, for a certkeep that is still running.
 const release = process.argv.includes('--release');
-const current = new Set(outputFiles.map((file) => file.path));
-for (const name of readdirSync(join(dist, 'chunks'))) {
-  const path = join(dist, 'chunks', name);
+const current = new Set(outputFiles.flatMap(({ path }) => [path, launcher.bytecodePath(path)]));
+const built = ['chunks', 'bytecode'].flatMap((folder) =>
+  readdirSync(join(dist, folder)).map((name) => join(dist, folder, name)),
+);
+for (const path of built) {
   const age = Date.now() - (statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0);
   if (!current.has(path) && (release || age > 600_000)) rmSync(path, { force: true });
 }
