@@ -1,6 +1,7 @@
 import { existsSync, rmSync } from 'node:fs';
 import { beforeEach, expect, test } from 'vitest';
 import { problem } from '../../pebble/servers.js';
+import { openFileStore } from '../../src/store/files.js';
 import { eventually } from '../support/cli.js';
 import { createHost, DAY, useCa } from './support.js';
 
@@ -42,6 +43,20 @@ test('a renewal months away overflows no timer, and follows the wall clock', asy
   await daemon.logs(/the clock was set back/);
   await provokeJobs(host);
   expect(daemon.output.stderr).not.toContain('TimeoutOverflowWarning');
+});
+
+test('the daemon keeps time while its placeholders are still being written', async ({ signal }) => {
+  const host = createHost({ certs: { [NAME]: { server: 'selfsigned' } } });
+  const lock = await openFileStore(host.path('state')).lock('certs', NAME, signal);
+  const daemon = host.spawn(['daemon']);
+  let offset = 0;
+  await eventually(() => {
+    host.shiftClock((offset -= 2000));
+    return daemon.output.stderr.includes('the clock was set back');
+  });
+  expect(daemon.output.stderr).not.toContain('started with');
+  await lock.release();
+  await daemon.logs(/started with/);
 });
 
 test("the moment in the CA's window outlives a restart, and the order says what it replaces", async () => {

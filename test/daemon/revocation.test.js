@@ -107,6 +107,23 @@ test('a compromised key signs its own revocation, and is never used again', asyn
   expect(host.key(A)).not.toBe(key);
 });
 
+test('the key of an unfinished order goes with a compromised one', async () => {
+  const { host } = await issuedHost({ defaults: ca.byHttp });
+  const release = ca.relay.intercept(({ kind }) => kind === 'finalize' && new Promise(() => {}));
+  const renewal = host.spawn(['issue', '--force']);
+  await eventually(() => ca.relay.count('finalize') === 2);
+  await renewal.stop('SIGKILL');
+  release();
+  const record = () => readFileSync(host.path(`state/.certkeep/certs/${A}.json`), 'utf8');
+  const [, partOfKey] = /PRIVATE KEY-----\\n[^\\]+\\n([^\\]+)/.exec(record());
+
+  const revoked = await host.run('revoke', A, '--reason', 'keyCompromise', '--no-replace');
+  expect(revoked).toMatchObject({ status: 0 });
+  expect(record()).not.toContain('PRIVATE KEY');
+  expect(await host.run('issue')).toMatchObject({ status: 0 });
+  expect(host.key(A)).not.toContain(partOfKey);
+});
+
 test('an unknown reason revokes nothing', async () => {
   const { host, leaf } = await issuedHost();
   expect((await host.run('revoke', A, '--reason', 'boredom')).status).toBe(2);

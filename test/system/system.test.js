@@ -1,4 +1,5 @@
-import { mkdirSync, readdirSync, readFileSync, symlinkSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, readdirSync, readFileSync } from 'node:fs';
+import { symlinkSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:http';
 import { join } from 'node:path';
 import { describe, expect, onTestFinished, test } from 'vitest';
@@ -7,7 +8,7 @@ import { readFileLimited, writeFileAtomic } from '../../src/system/files.js';
 import { createHttpClient, parseRetryAfter } from '../../src/system/http.js';
 import { runProgram } from '../../src/system/programs.js';
 import { proxyFor } from '../../src/system/proxy.js';
-import { certkeep, tempDir, writeConfig } from '../support/cli.js';
+import { certkeep, eventually, tempDir, writeConfig } from '../support/cli.js';
 
 test('outside text cannot steer a terminal', () => {
   expect(printable('a\x1b[2Jb\r\nc\u202ed')).toBe('a [2Jb c d');
@@ -52,6 +53,16 @@ describe('programs', () => {
     const result = await runProgram(['sh', '-c', 'sleep 600 & echo $!'], { timeoutMs: 600_000 });
     expect(result.stdout).toMatch(/^\d+\n$/);
     expect(process.kill(Number(result.stdout))).toBe(true);
+  });
+
+  test('a daemon that one leaves behind can go on writing, and is not heard', async () => {
+    const cwd = tempDir();
+    const daemon = 'until [ -e go ]; do sleep 0.05; done; head -c 5000000 /dev/zero && touch done';
+    const argv = ['sh', '-c', `(${daemon}) & echo started`];
+    const result = await runProgram(argv, { cwd, timeoutMs: 600_000 });
+    writeFileSync(join(cwd, 'go'), '');
+    await eventually(() => existsSync(join(cwd, 'done')));
+    expect(result).toEqual({ status: 0, stdout: 'started\n', stderr: '' });
   });
 });
 
