@@ -2,7 +2,8 @@ import { isIPv4, isIPv6 } from 'node:net';
 import { domainToASCII } from 'node:url';
 import { CertkeepError, printable } from '../system/errors.js';
 
-const LABEL = /^(?!-)[a-z0-9_-]{1,63}(?<!-)$/;
+/** Node 24 cannot read back `xn--xn--`, so it is refused on every version. */
+const LABEL = /^(?!-|xn--xn--)[a-z0-9_-]{1,63}(?<!-)$/;
 
 function invalid(text: string, reason: string): CertkeepError {
   return new CertkeepError('name-invalid', `"${printable(text, 80)}" ${reason}`, {

@@ -18,6 +18,7 @@ test.each([
   ...['', '.', '*', '*.', 'a..test', 'a.test..', '-a.test', 'a b.test', 'a\nb.test', '../a.test'],
   ...['a.*.test', '*a.test', '*.*.test', 'https://a.test', 'a.test:443', 'a%2eb.test', 'a,b.test'],
   ...['127.1', '0x7f.0.0.1', '192.0.2.256', '*.192.0.2.1', 'fe80::1%eth0'],
+  ...['üxn--a.test', 'xn--xn--a-jva.test'],
   `${'a'.repeat(64)}.test`,
   `${'a.'.repeat(126)}test`,
 ])('%j is refused', (text) => {
