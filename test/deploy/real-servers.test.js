@@ -159,21 +159,36 @@ test('PostgreSQL starts on copies of the placeholder and then serves the certifi
   expect(String(execFileSync(servers.findProgram('psql').path, args))).toBe('1\n');
 });
 
-/** OpenSMTPD's queue and socket have fixed paths, and it asks the resolver about each client. */
+/**
+ * OpenSMTPD's queue and socket have fixed paths, it asks the resolver about each client, and it needs
+ * the users that its package creates. It gets all that in its own mount namespace.
+ */
 function isolated(directory) {
-  const resolver = join(directory, 'resolv.conf');
-  writeFileSync(resolver, 'lookup file\nnameserver 127.0.0.1\n');
-  const script = `[ ! -e /etc/resolv.conf ] || mount --bind "$0" /etc/resolv.conf
-    for d in /run /var/spool; do mount -t tmpfs -o mode=755 none $d; done
+  const users = Object.entries({ opensmtpd: 64_001, opensmtpq: 64_002 });
+  const files = {
+    'resolv.conf': ['lookup file', 'nameserver 127.0.0.1'],
+    passwd: [
+      ...users.map(([name, id]) => `${name}:x:${id}:${id}::/run:/bin/false`),
+      read('/etc/passwd'),
+    ],
+    group: [...users.map(([name, id]) => `${name}:x:${id}:`), read('/etc/group')],
+  };
+  for (const [name, lines] of Object.entries(files)) {
+    writeFileSync(join(directory, name), `${lines.join('\n')}\n`);
+  }
+  const script = `for f in ${Object.keys(files).join(' ')}; do
+      [ ! -e /etc/$f ] || mount --bind "$0/$f" /etc/$f
+    done
+    for d in /run /var/spool /var/lib; do mount -t tmpfs -o mode=755 none $d; done
+    mkdir -p /var/lib/opensmtpd/empty
     exec "$@"`;
-  return ['sh', '-ec', script, resolver];
+  return ['sh', '-ec', script, directory];
 }
 
 test.for(['ec256', 'rsa2048'])(
   'OpenSMTPD starts on the placeholder and then serves the %s certificate',
   async (keyType, { skip }) => {
     skip(!isRoot, 'OpenSMTPD runs only as root');
-    skip(spawnSync('id', ['opensmtpd']).status !== 0, 'OpenSMTPD needs the users of its package');
     skip(spawnSync('unshare', ['-m', 'true']).status !== 0, 'no mount namespace can be made here');
     const smtpd = servers.findProgram('smtpd').path;
     skip(smtpdVersion(smtpd) < 7, 'OpenSMTPD 6 fails every handshake with OpenSSL 3');
