@@ -55,7 +55,7 @@ describe('programs', () => {
     expect(process.kill(Number(result.stdout))).toBe(true);
   });
 
-  test('a daemon that one leaves behind can go on writing, and is not heard', async () => {
+  test('a daemon that one leaves behind can go on writing', async () => {
     const cwd = tempDir();
     const daemon = 'until [ -e go ]; do sleep 0.05; done; head -c 5000000 /dev/zero && touch done';
     const argv = ['sh', '-c', `(${daemon}) & echo started`];
