@@ -4,7 +4,7 @@ import globals from 'globals';
 import typescript from 'typescript-eslint';
 
 /** Imports point down this list. */
-const LAYERS = 'cli daemon renewal acme challenges deploy store config dns x509 system'.split(' ');
+const LAYERS = 'cli daemon notify reconcile hooks challenges live state dns x509 system'.split(' ');
 
 function mayNotImport(files, folders, { acmeClient = false } = {}) {
   const upward = `^\\.\\./(.*/)?(${folders.join('|')})/`;
@@ -38,9 +38,7 @@ export default defineConfig(
       '@typescript-eslint/no-non-null-assertion': 'error',
     },
   },
-  LAYERS.map((layer, index) =>
-    mayNotImport([`src/${layer}/**`], LAYERS.slice(0, index), { acmeClient: layer === 'acme' }),
-  ),
+  LAYERS.map((layer, index) => mayNotImport([`src/${layer}/**`], LAYERS.slice(0, index))),
   mayNotImport(
     ['providers/**'],
     LAYERS.filter((layer) => layer !== 'dns' && layer !== 'system'),

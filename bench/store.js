@@ -48,7 +48,7 @@ async function startCounter(port) {
 
 async function loadSharing(directory) {
   const outfile = join(directory, 'sharing.cjs');
-  const entryPoints = [join(ROOT, 'src/renewal/sharing/open.ts')];
+  const entryPoints = [join(ROOT, 'src/cluster/open.ts')];
   await build({ entryPoints, outfile, bundle: true, platform: 'node', external: ['pg-native'] });
   return (await import(outfile)).openSharing;
 }

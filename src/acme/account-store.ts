@@ -1,6 +1,6 @@
 import * as v from 'valibot';
 import type { CaSettings } from '../config/settings.js';
-import { withLock, type Lock, type Store } from '../store/store.js';
+import { withLock, type Lock, type Store } from '../state/store.js';
 import { errnoOf } from '../system/errors.js';
 import { readPrivateKey, sha256Hex } from '../x509/keys.js';
 

@@ -1,5 +1,5 @@
 import type { CaSettings } from '../config/settings.js';
-import { withLock, type Store } from '../store/store.js';
+import { withLock, type Store } from '../state/store.js';
 import type { Context } from '../system/context.js';
 import { CertkeepError } from '../system/errors.js';
 import { generateKey } from '../x509/keys.js';

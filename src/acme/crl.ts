@@ -1,7 +1,7 @@
 import { hash, type X509Certificate } from 'node:crypto';
 import { setImmediate } from 'node:timers/promises';
 import * as v from 'valibot';
-import { withLock, type Store } from '../store/store.js';
+import { withLock, type Store } from '../state/store.js';
 import type { Context } from '../system/context.js';
 import { CertkeepError, errnoOf, printable, toCertkeepError } from '../system/errors.js';
 import { createHttpClient, type HttpClient } from '../system/http.js';

@@ -1,6 +1,6 @@
 import { SELF_SIGNED } from '../config/servers.js';
 import type { CaSettings } from '../config/settings.js';
-import type { Store } from '../store/store.js';
+import type { Store } from '../state/store.js';
 import type { Context } from '../system/context.js';
 import { CertkeepError } from '../system/errors.js';
 import { createTurns } from '../system/retry.js';
@@ -91,7 +91,7 @@ export function openIssuers({ store, stateDir, acceptTerms }: IssuersOptions): I
       if (ca.server !== SELF_SIGNED) {
         return acmeIssuer(store, ca, (context) => reach(ca, context), inTurn);
       }
-      const { localIssuer } = await import('./local-ca.js');
+      const { localIssuer } = await import('../local-ca/local-ca.js');
       return localIssuer(store, stateDir);
     },
     replaceAccount: accountChange('replace'),

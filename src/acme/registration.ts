@@ -18,7 +18,7 @@ export function deactivatedError(server: string): CertkeepError {
 
 async function readBinding(ca: CaSettings, context: Context): Promise<Identity['eab']> {
   if (!ca.eab) return undefined;
-  const { readSecret } = await import('../config/secrets.js');
+  const { readSecret } = await import('../secrets/secrets.js');
   const hmacKey = (await readSecret(ca.eab.hmacKeyFile, context)).trim();
   if (!/^[\w+/-]+={0,2}$/.test(hmacKey)) {
     throw new CertkeepError('eab-refused', `${ca.eab.hmacKeyFile} does not hold a base64url key`, {

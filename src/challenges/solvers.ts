@@ -1,13 +1,13 @@
 import type { CertSettings, ChallengeSettings, DnsSettings } from '../config/settings.js';
+import type { ServedRecord } from '../dns/authority.js';
 import type { Context } from '../system/context.js';
 import { CertkeepError, printable } from '../system/errors.js';
 import { finishAll } from '../system/retry.js';
+import type { AlpnAnswer } from './listen-tls.js';
 import type { Method } from './method.js';
 import type { Providers } from './providers.js';
 import { createListenerPool, type ListenerPool } from './shared-listener.js';
 import type { Challenge, ChallengeType, Solver } from './solver.js';
-import type { ServedRecord } from '../dns/authority.js';
-import type { AlpnAnswer } from './listen-tls.js';
 
 export interface Solvers {
   /** Reads credentials, and throws if they are unusable. It uses no network. */
@@ -34,7 +34,7 @@ const TYPES: Record<ChallengeSettings['kind'], ChallengeType> = {
 };
 
 async function openProvider(name: string, dns: DnsSettings, shared: Shared, context: Context) {
-  const { loadCredentials } = await import('../config/credentials.js');
+  const { loadCredentials } = await import('../secrets/credentials.js');
   const credentials = await loadCredentials(dns, context);
   shared.providers ??= import('./providers.js').then(({ openProviders }) => openProviders());
   return (await shared.providers).get(name, credentials, shared.log);

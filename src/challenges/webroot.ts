@@ -1,6 +1,6 @@
 import { unlink } from 'node:fs/promises';
 import { join } from 'node:path';
-import { HeldDirectory } from '../deploy/directory.js';
+import { HeldDirectory } from '../live/directory.js';
 import { CertkeepError, printable } from '../system/errors.js';
 import { ifExists, isMissing, writeFileAtomic } from '../system/files.js';
 import { createLimiter, finishAll } from '../system/retry.js';

@@ -1,10 +1,10 @@
 import { accountIdOf, readAccount } from '../acme/account-store.js';
 import { openIssuers } from '../acme/issuers.js';
 import { thumbprintOf } from '../acme/jws.js';
+import { openStore } from '../cluster/open-store.js';
 import { SELF_SIGNED } from '../config/servers.js';
 import type { CaSettings, CertSettings, Config } from '../config/settings.js';
-import { openStore } from '../store/open.js';
-import type { Store } from '../store/store.js';
+import type { Store } from '../state/store.js';
 import { printable, UsageError } from '../system/errors.js';
 import type { Session } from './session.js';
 

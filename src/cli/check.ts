@@ -1,11 +1,10 @@
-import { openSolvers } from '../challenges/solvers.js';
-import type { Solvers } from '../challenges/solvers.js';
-import { readSecret } from '../config/secrets.js';
+import { openSolvers, type Solvers } from '../challenges/solvers.js';
 import { SELF_SIGNED } from '../config/servers.js';
 import type { CertSettings, Config } from '../config/settings.js';
 import { requireTerms } from '../config/terms.js';
 import { isWebUrl } from '../config/values.js';
-import { checkReaders } from '../deploy/readers.js';
+import { checkReaders } from '../live/readers.js';
+import { readSecret } from '../secrets/secrets.js';
 import type { Context } from '../system/context.js';
 import { CertkeepError, printable, toCertkeepError } from '../system/errors.js';
 import { resolveOwnership } from '../system/users.js';

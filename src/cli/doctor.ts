@@ -2,13 +2,13 @@ import { openSolvers } from '../challenges/solvers.js';
 import { resolveServer } from '../config/servers.js';
 import type { CertSettings } from '../config/settings.js';
 import { requireTerms } from '../config/terms.js';
-import { openFileStore } from '../store/files.js';
+import { examine, type Tools } from '../doctor/examine.js';
+import { failed, type Finding } from '../doctor/finding.js';
+import { openTrials } from '../doctor/trial.js';
+import { openFileStore } from '../state/files.js';
 import { forCert } from '../system/context.js';
 import { printable, UsageError } from '../system/errors.js';
 import { createLimiter } from '../system/retry.js';
-import { examine, type Tools } from './doctor/examine.js';
-import { failed, type Finding } from './doctor/finding.js';
-import { openTrials } from './doctor/trial.js';
 import { paint } from './output.js';
 import type { Flags, Session } from './session.js';
 
@@ -51,7 +51,7 @@ export async function run(session: Session, names: string[], flags: Flags): Prom
       session.print([name, ...findings.map(describe)].join('\n'));
     return { name, findings };
   };
-  const limit = createLimiter(config.maxConcurrentRenewals);
+  const limit = createLimiter(config.maxConcurrentRenewals ?? 5);
   try {
     const reports = await Promise.all(certs.map((cert) => limit(() => reportOn(cert))));
     // Only now, when every probe has been taken down again.

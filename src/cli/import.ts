@@ -1,17 +1,17 @@
 import { resolve } from 'node:path';
 import { DEFAULTS } from '../config/schema.js';
 import { resolveServer } from '../config/servers.js';
-import { checkStateVersion } from '../store/files.js';
+import { carry } from '../setup/import/carry.js';
+import { readCertbot } from '../setup/import/certbot.js';
+import { compose } from '../setup/import/compose.js';
+import type { Found, ImportFlags } from '../setup/import/found.js';
+import { readLego } from '../setup/import/lego.js';
+import { readNixos } from '../setup/import/nixos.js';
+import { commandFor, loadDraft, newConfigPath } from '../setup/new-config.js';
+import { createFiles } from '../setup/new-files.js';
+import { checkStateVersion } from '../state/files.js';
 import { printable, UsageError } from '../system/errors.js';
 import { pathOf, providerOf } from './flags.js';
-import { carry } from './import/carry.js';
-import { readCertbot } from './import/certbot.js';
-import { compose } from './import/compose.js';
-import type { Found, ImportFlags } from './import/found.js';
-import { readLego } from './import/lego.js';
-import { readNixos } from './import/nixos.js';
-import { commandFor, loadDraft, newConfigPath } from './new-config.js';
-import { createFiles } from './new-files.js';
 import type { Flags, Session } from './session.js';
 
 function readFlags({ stateDir, server, webroot, dnsProvider }: Flags): ImportFlags {

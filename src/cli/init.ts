@@ -1,10 +1,10 @@
 import { stringify } from 'yaml';
+import { commandFor, loadDraft, newConfigPath } from '../setup/new-config.js';
+import { createFiles } from '../setup/new-files.js';
 import { messageOf, UsageError } from '../system/errors.js';
 import { normalizeName } from '../x509/names.js';
 import { pathOf, providerOf, textOf } from './flags.js';
 import { interview, isSelfSigned, lacksChallenge, wordsOf } from './init/interview.js';
-import { commandFor, loadDraft, newConfigPath } from './new-config.js';
-import { createFiles } from './new-files.js';
 import type { Flags, Session } from './session.js';
 
 const HEADER = '# Run "certkeep check" after each change. "certkeep schema" lists every option.\n';

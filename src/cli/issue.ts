@@ -1,9 +1,9 @@
 import type { CertSettings } from '../config/settings.js';
 import { requireTerms } from '../config/terms.js';
-import type { Engine } from '../renewal/engine-types.js';
+import type { Engine } from '../reconcile/engine-types.js';
 import { toCertkeepError } from '../system/errors.js';
 import { formatTime } from '../system/time.js';
-import { errorJson, runPass } from './pass.js';
+import { errorJson, runPass } from './batch.js';
 import type { Flags, Session } from './session.js';
 import { withEngine } from './with-engine.js';
 

@@ -1,4 +1,4 @@
-import { errorJson } from './pass.js';
+import { errorJson } from './batch.js';
 import type { Session } from './session.js';
 import { withEngine } from './with-engine.js';
 

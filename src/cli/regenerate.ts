@@ -1,8 +1,8 @@
 import type { CertSettings } from '../config/settings.js';
 import { requireTerms } from '../config/terms.js';
-import { accountKey, accountsOf } from '../renewal/contacts.js';
+import { accountKey, accountsOf } from '../reconcile/contacts.js';
 import { UsageError } from '../system/errors.js';
-import { runPass } from './pass.js';
+import { runPass } from './batch.js';
 import type { Flags, Session } from './session.js';
 import { withEngine } from './with-engine.js';
 

@@ -1,7 +1,7 @@
 import { REVOCATION_REASONS, type RevocationReason } from '../acme/issuer.js';
 import { requireTerms } from '../config/terms.js';
 import { printable, UsageError } from '../system/errors.js';
-import { runPass } from './pass.js';
+import { runPass } from './batch.js';
 import type { Flags, Session } from './session.js';
 import { withEngine } from './with-engine.js';
 

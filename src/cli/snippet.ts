@@ -1,9 +1,9 @@
+import { apache } from '../setup/snippets/apache.js';
+import { nginx } from '../setup/snippets/nginx.js';
+import { opensmtpd, postgresql, systemd } from '../setup/snippets/services.js';
 import { printable, UsageError } from '../system/errors.js';
 import { readCsrFile } from '../x509/files.js';
 import type { Session } from './session.js';
-import { apache } from './snippets/apache.js';
-import { nginx } from './snippets/nginx.js';
-import { opensmtpd, postgresql, systemd } from './snippets/services.js';
 
 const SNIPPETS = new Map(Object.entries({ nginx, apache, postgresql, opensmtpd, systemd }));
 

@@ -1,9 +1,9 @@
-import type { CertStatus } from '../renewal/engine-types.js';
-import { checkRecordsReadable } from '../store/files.js';
+import type { CertStatus } from '../reconcile/engine-types.js';
+import { checkRecordsReadable } from '../state/files.js';
 import { printable } from '../system/errors.js';
 import { formatDuration, formatTime } from '../system/time.js';
+import { warnOfValidMinDays } from './batch.js';
 import { paint } from './output.js';
-import { warnOfValidMinDays } from './pass.js';
 import type { Session } from './session.js';
 import { withEngine } from './with-engine.js';
 

@@ -2,8 +2,8 @@ import { randomBytes } from 'node:crypto';
 import { resolve } from 'node:path';
 import { parseDnsServer } from '../config/values.js';
 import { parseAlgorithm, TSIG_ALGORITHMS } from '../dns/tsig-key.js';
+import { createFiles, refuseExisting } from '../setup/new-files.js';
 import { messageOf, UsageError } from '../system/errors.js';
-import { createFiles, refuseExisting } from './new-files.js';
 import type { Flags, Session } from './session.js';
 
 function refuse(message: string): never {

@@ -1,9 +1,9 @@
 import type { CertSettings } from '../config/settings.js';
-import { isUsable } from '../daemon/expiry.js';
-import { copiesInOrder } from '../deploy/copies.js';
-import { readLive } from '../deploy/live.js';
-import type { CertStatus, Engine } from '../renewal/engine-types.js';
-import { openEngine } from '../renewal/engine.js';
+import { copiesInOrder } from '../live/copies.js';
+import { readLive } from '../live/live.js';
+import type { CertStatus, Engine } from '../reconcile/engine-types.js';
+import { openEngine } from '../reconcile/engine.js';
+import { isUsable } from '../reconcile/expiry.js';
 import type { Context } from '../system/context.js';
 import { CertkeepError, printable, UsageError } from '../system/errors.js';
 import { poll } from '../system/retry.js';

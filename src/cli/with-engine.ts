@@ -1,6 +1,6 @@
 import type { Config } from '../config/settings.js';
-import { openEngine } from '../renewal/engine.js';
-import type { Engine } from '../renewal/engine-types.js';
+import type { Engine } from '../reconcile/engine-types.js';
+import { openEngine } from '../reconcile/engine.js';
 import type { Session } from './session.js';
 
 export async function withEngine<T>(

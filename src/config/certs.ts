@@ -132,6 +132,7 @@ export function resolveCert(
     reloadCommand: options.reloadCommand ?? DEFAULTS.reloadCommand,
     restartCommand: options.restartCommand ?? DEFAULTS.restartCommand,
     hookTimeoutSeconds: options.hookTimeout ?? DEFAULTS.hookTimeout,
+    verifyTimeoutSeconds: options.verifyTimeout ?? DEFAULTS.verifyTimeout,
     verify: options.verify ?? [],
   };
 }

@@ -16,6 +16,7 @@ import type { CertOptions, GlobalOptions } from './schema.js';
 import type { CertSettings, Config, NotifyTarget } from './settings.js';
 import { readSource, type Source } from './source.js';
 import { needsCredentialsDirectory, resolvePath } from './text.js';
+import { changedAtOf, type ConfigVersion } from './version.js';
 
 const SYSTEM_CONFIG = '/etc/certkeep/certs.yaml';
 const MAX_NOTES = 50;
@@ -27,6 +28,7 @@ interface Reading extends Findings {
   context: Context;
   /** Of all files so far. */
   bytes: number;
+  version: ConfigVersion;
 }
 
 /** The absolute path of the config that `-c` or the environment names, if either does. */
@@ -68,6 +70,8 @@ async function readIncludes(globals: Options<GlobalOptions>, main: string, readi
     for (const file of files ?? []) {
       if (seen.has(file) || reading.bytes > MAX_CONFIG_BYTES) continue;
       seen.add(file);
+      reading.version.files.push(file);
+      reading.version.changedAt = Math.max(reading.version.changedAt, changedAtOf(file) ?? 0);
       const source = await readConfigFile(file)
         .then((bytes) => parseSource(file, bytes, reading))
         .catch(report);
@@ -145,8 +149,14 @@ function readGlobals({ root, place }: Source): Options<GlobalOptions> {
 }
 
 /** Reads a config from memory as if it stood at `file`, to check one before it is written. */
-export async function parseConfig(bytes: Buffer, file: string, context: Context): Promise<Config> {
-  const reading: Reading = { context, bytes: 0, errors: [], notes: [] };
+export async function parseConfig(
+  bytes: Buffer,
+  file: string,
+  context: Context,
+  changedAt = 0,
+): Promise<Config> {
+  const version = { files: [file], changedAt };
+  const reading: Reading = { context, bytes: 0, version, errors: [], notes: [] };
   const main = await parseSource(file, bytes, reading);
   const globals = readGlobals(main);
   const at = main.place.at('defaults');
@@ -165,9 +175,10 @@ export async function parseConfig(bytes: Buffer, file: string, context: Context)
   if (certs.length === 0) notes.push(`${printable(file)} names no certificates`);
   return {
     file,
+    version,
     acceptTerms: values.acceptTerms ?? DEFAULTS.acceptTerms,
     stateDir,
-    maxConcurrentRenewals: values.maxConcurrentRenewals ?? DEFAULTS.maxConcurrentRenewals,
+    maxConcurrentRenewals: values.maxConcurrentRenewals ?? undefined,
     listenStatus: values.listenStatus ?? undefined,
     notify: notifyTargets(values.notify),
     store: values.store ?? undefined,
@@ -179,7 +190,9 @@ export async function parseConfig(bytes: Buffer, file: string, context: Context)
 export async function loadConfig(path: string, context: Context): Promise<Config> {
   const file = resolve(path);
   try {
-    return await parseConfig(await readConfigFile(file), file, context);
+    // Before the reading, so that a change made meanwhile counts as a later one.
+    const changedAt = changedAtOf(file);
+    return await parseConfig(await readConfigFile(file), file, context, changedAt);
   } catch (error) {
     if (error instanceof UsageError) throw error;
     if (errnoOf(error) === 'ENOENT') {

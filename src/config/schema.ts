@@ -10,7 +10,6 @@ import * as values from './values.js';
 export const DEFAULTS = {
   acceptTerms: false,
   stateDir: '/var/lib/acme',
-  maxConcurrentRenewals: 5,
   inheritDefaults: true,
   server: 'letsencrypt',
   keyType: 'ec256' as const,
@@ -21,6 +20,7 @@ export const DEFAULTS = {
   reloadCommand: ['systemctl', 'try-reload-or-restart'],
   restartCommand: ['systemctl', 'try-restart'],
   hookTimeout: 300,
+  verifyTimeout: 60,
 };
 
 // No message repeats the value, which may have come out of an encrypted file.
@@ -190,6 +190,7 @@ const hookOptions = {
     list(kind('address', parsed(values.parseVerifyTarget))),
     'Where the new certificate must be served: `host:port`, `smtp://`, `imap://`, `postgres://`.',
   ),
+  verifyTimeout: option(seconds(0.1), 'How long an address may refuse connections after a reload.'),
 };
 
 export const OPTION_GROUPS = {
@@ -230,7 +231,7 @@ export const globalSchema = mapping({
   stateDir: option(path, 'Where certificates, accounts and locks are kept.'),
   maxConcurrentRenewals: option(
     v.pipe(between(0, 100_000), v.integer('must be a whole number')),
-    'How many certificates are ordered side by side; 0 is unlimited.',
+    'How many orders are open at once; 0 is unlimited. If not set, up to 100 for each CA.',
   ),
   include: option(list(kind('glob', text)), 'Files that add `certs`.'),
   listenStatus: option(address, "The address of the daemon's status server."),

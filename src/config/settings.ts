@@ -1,12 +1,14 @@
 import type { KeyType } from '../x509/types.js';
+import type { ConfigVersion } from './version.js';
 
 /** The config after defaults and overrides: paths are absolute, and names are normalised. */
 export interface Config {
   file: string;
+  version: ConfigVersion;
   acceptTerms: boolean;
   stateDir: string;
-  /** 0 is unlimited. */
-  maxConcurrentRenewals: number;
+  /** 0 is unlimited. Without it, each CA and DNS host has a limit of its own. */
+  maxConcurrentRenewals?: number;
   listenStatus?: ListenAddress;
   notify: NotifyTarget[];
   store?: { urlFile: string; keyFile: string };
@@ -102,4 +104,5 @@ export interface CertSettings {
   restartCommand: string[];
   hookTimeoutSeconds: number;
   verify: VerifyTarget[];
+  verifyTimeoutSeconds: number;
 }

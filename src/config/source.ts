@@ -1,9 +1,8 @@
+import { sopsFormatOf } from '../secrets/sops/format.js';
 import type { Context } from '../system/context.js';
 import { asMapping } from './options.js';
 import { plainLineFinder, readPlainYaml } from './plain-yaml.js';
-import { placeIn } from './problems.js';
-import type { Findings, Place } from './problems.js';
-import { sopsFormatOf } from './sops/format.js';
+import { placeIn, type Findings, type Place } from './problems.js';
 import { decodeText } from './text.js';
 import type { RawMap } from './yaml.js';
 
@@ -21,7 +20,7 @@ async function parse(file: string, bytes: Buffer, findings: Findings, context: C
   const { lineFinder, parseYaml, readData } = await import('./yaml.js');
   const yaml = format
     ? await (
-        await import('./sops/decrypt.js')
+        await import('../secrets/sops/decrypt.js')
       ).decryptConfig({ file, bytes, text, format }, context)
     : parseYaml(text, file);
   const place = placeIn(file, lineFinder(yaml), findings);

@@ -4,7 +4,7 @@ import type { Context } from '../system/context.js';
 import { type CertkeepError, toCertkeepError } from '../system/errors.js';
 import { MINUTE, SECOND } from '../system/time.js';
 import { Shift } from './shift.js';
-import type { StatusServer } from './status-server.js';
+import type { StatusServer } from './status/server.js';
 import { startTicker } from './ticker.js';
 
 /** How long running jobs may go on under a config that has been replaced. */
@@ -92,7 +92,7 @@ export class Daemon {
 
   private async listen(address: ListenAddress | undefined): Promise<void> {
     if (!address) return;
-    const { startStatusServer } = await import('./status-server.js');
+    const { startStatusServer } = await import('./status/server.js');
     const server = await startStatusServer(address, {
       isAlive: () => performance.now() - this.tickedAt < MINUTE,
       snapshot: async () => ({ ...(await this.shift.snapshot()), configError: this.configError }),

@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import { statSync } from 'node:fs';
 import type { CertSettings, ChallengeSettings } from '../config/settings.js';
-import { LIVE_FILES } from '../deploy/layout.js';
+import { LIVE_FILES } from '../live/layout.js';
 import { errnoOf } from '../system/errors.js';
 
 function credentialPaths(challenge: ChallengeSettings | undefined): string[] {

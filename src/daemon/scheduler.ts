@@ -1,9 +1,9 @@
 import type { CertSettings } from '../config/settings.js';
-import type { CertStatus, Engine, JobResult } from '../renewal/engine-types.js';
+import type { CertStatus, Engine, JobResult } from '../reconcile/engine-types.js';
+import { lifetimeOf } from '../reconcile/expiry.js';
 import type { Context } from '../system/context.js';
 import { toCertkeepError } from '../system/errors.js';
 import { HOUR, MINUTE, SECOND } from '../system/time.js';
-import { lifetimeOf } from './expiry.js';
 
 /** Certificates whose files are looked at on each tick: a thousand in about a minute. */
 const SWEEP_SIZE = 16;

@@ -1,15 +1,15 @@
 import { setMaxListeners } from 'node:events';
 import type { CertSettings, Config } from '../config/settings.js';
-import type { CertStatus, Engine, JobResult } from '../renewal/engine-types.js';
-import { openEngine } from '../renewal/engine.js';
-import { openFileStore } from '../store/files.js';
-import type { Store } from '../store/store.js';
+import { Notifier } from '../notify/notifier.js';
+import type { CertStatus, Engine, JobResult } from '../reconcile/engine-types.js';
+import { openEngine } from '../reconcile/engine.js';
+import { openFileStore } from '../state/files.js';
+import type { Store } from '../state/store.js';
 import type { Context } from '../system/context.js';
 import { toCertkeepError } from '../system/errors.js';
 import { diskStamp } from './disk-stamp.js';
-import { Notifier } from './notifier.js';
 import { Scheduler } from './scheduler.js';
-import type { Snapshot } from './snapshot.js';
+import type { Snapshot } from './status/snapshot.js';
 
 /** The daemon's work under one reading of the config. */
 export class Shift {

@@ -8,7 +8,7 @@ import fc from 'fast-check';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { openCrlChecker } from '../../src/acme/crl.js';
 import { certificateId } from '../../src/acme/renewal-info.js';
-import { openFileStore } from '../../src/store/files.js';
+import { openFileStore } from '../../src/state/files.js';
 import { CertkeepError } from '../../src/system/errors.js';
 import { DAY } from '../../src/system/time.js';
 import { readCrl } from '../../src/x509/crl.js';

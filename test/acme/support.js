@@ -4,7 +4,7 @@ import { afterAll, afterEach, beforeAll } from 'vitest';
 import { startBind, startPebble, startRelay } from '../../pebble/servers.js';
 import { readAccount } from '../../src/acme/account-store.js';
 import { openIssuers } from '../../src/acme/issuers.js';
-import { openFileStore } from '../../src/store/files.js';
+import { openFileStore } from '../../src/state/files.js';
 import { buildCsr } from '../../src/x509/builder.js';
 import { generateKey } from '../../src/x509/keys.js';
 import { tempDir } from '../support/cli.js';

@@ -6,7 +6,7 @@ import fc from 'fast-check';
 import { afterAll, beforeAll, describe, expect, test } from 'vitest';
 import { parse } from 'yaml';
 import { findProgram, startBind, startPebble, startRelay } from '../../pebble/servers.js';
-import { parseIni } from '../../src/cli/import/ini.js';
+import { parseIni } from '../../src/setup/import/ini.js';
 import { certkeep, tempDir } from '../support/cli.js';
 
 let bind, pebble, relay, certbotDir, legoDir;

@@ -2,7 +2,7 @@ import { readFileSync } from 'node:fs';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { serveWebroot } from '../../pebble/lab.js';
 import { freePort, problem } from '../../pebble/servers.js';
-import { sql } from '../store/database.js';
+import { sql } from './database.js';
 import { eventually, tempDir } from '../support/cli.js';
 import { holdFirst, newHost, untilDaemonsJoin, untilIdentical, useLab } from './hosts.js';
 

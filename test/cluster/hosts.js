@@ -3,7 +3,7 @@ import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, beforeEach, expect, onTestFinished } from 'vitest';
 import { startBind, startPebble, startPostgres, startRelay } from '../../pebble/servers.js';
-import { newDatabase, sql } from '../store/database.js';
+import { newDatabase, sql } from './database.js';
 import { certkeep, eventually, spawnCertkeep, tempDir, writeConfig } from '../support/cli.js';
 
 /** Servers for one test file, and an empty database for each test. */

@@ -1,13 +1,13 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { parseAnnouncement } from '../../src/renewal/sharing/announcement.js';
+import { parseAnnouncement } from '../../src/cluster/announcement.js';
 import {
   isOutvoted,
   NOTHING_SHARED,
   sameJson,
   toLocal,
   toShared,
-} from '../../src/renewal/sharing/shared-cert.js';
+} from '../../src/cluster/shared-cert.js';
 
 const seeded = { seed: 20_260_101, numRuns: 300 };
 const cert = { domains: ['example.test'], ca: { server: 'selfsigned' } };

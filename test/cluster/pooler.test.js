@@ -1,6 +1,6 @@
 import { expect, onTestFinished, test } from 'vitest';
 import { startPgBouncer } from '../../pebble/servers.js';
-import { storeFiles } from '../store/database.js';
+import { storeFiles } from './database.js';
 import { eventually } from '../support/cli.js';
 import { newHost, untilDaemonsJoin, untilIdentical, useLab } from './hosts.js';
 

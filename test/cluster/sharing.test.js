@@ -4,7 +4,7 @@ import { readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
 import { findProgram, freePort, request } from '../../pebble/servers.js';
-import { sql, storeFiles } from '../store/database.js';
+import { sql, storeFiles } from './database.js';
 import { eventually, tempDir } from '../support/cli.js';
 import { newHost, useLab } from './hosts.js';
 

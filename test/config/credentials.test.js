@@ -1,9 +1,9 @@
 import { chmodSync, writeFileSync } from 'node:fs';
 import fc from 'fast-check';
 import { afterEach, describe, expect, test, vi } from 'vitest';
-import { loadCredentials } from '../../src/config/credentials.js';
-import { parseEnvironmentFile } from '../../src/config/environment-file.js';
-import { readSecret } from '../../src/config/secrets.js';
+import { loadCredentials } from '../../src/secrets/credentials.js';
+import { parseEnvironmentFile } from '../../src/secrets/environment-file.js';
+import { readSecret } from '../../src/secrets/secrets.js';
 import { failure, recordingContext, writeFiles } from './support.js';
 
 afterEach(() => vi.unstubAllEnvs());

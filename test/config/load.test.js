@@ -15,7 +15,7 @@ const certWith = async (options) => (await load(withOptions(options))).certs[0];
 describe('defaults and overrides', () => {
   test('a bare certificate gets the documented defaults', async () => {
     const config = await load(withOptions(''));
-    expect(config).toMatchObject({ acceptTerms: false, maxConcurrentRenewals: 5, notes: [] });
+    expect(config).toMatchObject({ acceptTerms: false, maxConcurrentRenewals: undefined, notes: [] });
     expect(config.certs[0]).toEqual({
       name: 'a.test',
       directory: '/var/lib/acme/a.test',

@@ -4,8 +4,8 @@ import { symlinkSync } from 'node:fs';
 import { afterEach, beforeEach, vi } from 'vitest';
 import { stringify } from 'yaml';
 import { locate } from '../../pebble/programs.js';
-import { loadCredentials } from '../../src/config/credentials.js';
-import { readSecret } from '../../src/config/secrets.js';
+import { loadCredentials } from '../../src/secrets/credentials.js';
+import { readSecret } from '../../src/secrets/secrets.js';
 import { newAgeKey, recordingContext, writeFiles } from './support.js';
 
 export const SOPS = locate('sops');

@@ -1,7 +1,7 @@
 import { readdirSync } from 'node:fs';
 import fc from 'fast-check';
 import { describe, expect, test, vi } from 'vitest';
-import { readSecret } from '../../src/config/secrets.js';
+import { readSecret } from '../../src/secrets/secrets.js';
 import { SOPS, encrypt, identity, open, recipient, secretIn, useAgeKey } from './sops.js';
 import { failure, load, newAgeKey, problemsOf, recordingContext, writeFiles } from './support.js';
 

@@ -1,7 +1,7 @@
 import { existsSync, rmSync } from 'node:fs';
 import { beforeEach, expect, test } from 'vitest';
 import { problem } from '../../pebble/servers.js';
-import { openFileStore } from '../../src/store/files.js';
+import { openFileStore } from '../../src/state/files.js';
 import { eventually } from '../support/cli.js';
 import { createHost, DAY, useCa } from './support.js';
 

@@ -5,7 +5,7 @@ import { connect } from 'node:net';
 import { chromium } from 'playwright-core';
 import { afterAll, beforeAll, beforeEach, describe, expect, onTestFinished, test } from 'vitest';
 import { freePort } from '../../pebble/servers.js';
-import { startStatusServer } from '../../src/daemon/status-server.js';
+import { startStatusServer } from '../../src/daemon/status/server.js';
 import { CertkeepError } from '../../src/system/errors.js';
 import { DAY, statusOf } from './support.js';
 

@@ -4,7 +4,7 @@ import { cpSync, rmSync } from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
 import { loadConfig } from '../../src/config/load.js';
-import { openEngine } from '../../src/renewal/engine.js';
+import { openEngine } from '../../src/reconcile/engine.js';
 import { silentLogger } from '../../src/system/context.js';
 import { DAY } from '../../src/system/time.js';
 import { tempDir, writeConfig } from '../support/cli.js';

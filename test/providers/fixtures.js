@@ -4,7 +4,7 @@ import { join } from 'node:path';
 import { afterAll, afterEach, beforeAll, expect, onTestFinished, vi } from 'vitest';
 import { startBind } from '../../pebble/servers.js';
 import { openProviders } from '../../src/challenges/providers.js';
-import { loadCredentials } from '../../src/config/credentials.js';
+import { loadCredentials } from '../../src/secrets/credentials.js';
 import { silentLogger, systemClock } from '../../src/system/context.js';
 import { ROOT, tempDir } from '../support/cli.js';
 import { startAcmeDns } from './stand-ins/acme-dns.js';

@@ -1,0 +1,99 @@
+import type { CertSettings, Config } from '../config/settings.js';
+import { validMinDaysWarning } from '../plan/due.js';
+import type { CertStatus, Engine, JobOptions, JobResult } from '../reconcile/engine-types.js';
+import type { CertkeepError } from '../system/errors.js';
+import { formatDuration, formatTime } from '../system/time.js';
+import { paint } from './output.js';
+import type { Session } from './session.js';
+
+export function errorJson(error: CertkeepError | undefined): object | null {
+  return error ? { code: error.code, message: error.message, hint: error.hint ?? null } : null;
+}
+
+/** A `validMinDays` that cannot be honoured is pointed out for as long as it stands. */
+export function warnOfValidMinDays(session: Session, cert: CertSettings, status: CertStatus): void {
+  if (status.state !== 'valid') return;
+  const warning = validMinDaysWarning(cert, {
+    notBefore: Date.parse(status.notBefore ?? ''),
+    notAfter: Date.parse(status.notAfter ?? ''),
+  });
+  if (warning) session.context.log.warn(warning, { cert: cert.name });
+}
+
+/** What is being served while the failure lasts, and when certkeep tries again. */
+function outlook({ state, notAfter, retryAt, hooksPending }: CertStatus, now: number): string {
+  const left = formatDuration(Date.parse(notAfter ?? '') - now);
+  const valid = `The current certificate is valid for another ${left}.`;
+  const served = {
+    missing: 'There is no certificate to serve.',
+    placeholder: 'A self-signed placeholder is in place.',
+    expired: 'The current certificate has expired.',
+    revoked: 'The current certificate is revoked.',
+    valid,
+    due: valid,
+  }[state];
+  if (state === 'valid' && hooksPending) {
+    return 'The certificate is installed. The next run tries this again, and orders nothing.';
+  }
+  return retryAt ? `${served} Next try: ${formatTime(Date.parse(retryAt))}.` : served;
+}
+
+function summaryOf({ action, error, status }: JobResult): string {
+  const { stdout } = process;
+  const time = (iso: string | null): string => formatTime(Date.parse(iso ?? ''));
+  if (action === 'waiting') return paint(`waiting until ${time(status.retryAt)}`, 'yellow', stdout);
+  if (error)
+    return paint(
+      `${action === 'issued' ? 'issued, but ' : ''}failed (${error.code})`,
+      'red',
+      stdout,
+    );
+  if (status.state === 'revoked') {
+    return paint(`revoked, and waiting until ${time(status.renewAt)}`, 'yellow', stdout);
+  }
+  if (status.notAfter === null) return status.state;
+  const done = { issued: 'issued', deployed: 'put to use', none: 'nothing to do' }[action];
+  return `${paint(done, 'green', stdout)}, valid until ${time(status.notAfter)}`;
+}
+
+/** Runs one batch and prints how it went. `extra` joins the JSON result. */
+export async function runPass(
+  session: Session,
+  { config, engine, certs }: { config: Config; engine: Engine; certs: CertSettings[] },
+  options: Omit<JobOptions, 'mode' | 'onResult'>,
+  extra: object = {},
+): Promise<number> {
+  const { context, output } = session;
+  const onResult = ({ name, error, status }: JobResult): void => {
+    output.endProgress(name);
+    if (!error || (context.signal.aborted && error.code === 'interrupted')) return;
+    const hint = [error.hint, outlook(status, context.clock.now())].filter(Boolean).join('\n');
+    context.log.error(error.message, { cert: name, code: error.code, hint });
+  };
+  output.showProgress();
+  const results = await engine.run(certs, { ...options, mode: 'issue', onResult });
+  output.endProgress();
+  if (context.signal.aborted && results.some(({ error }) => error?.code === 'interrupted')) {
+    const hint = 'The next run takes up what is unfinished.';
+    context.log.error('interrupted', { code: 'interrupted', hint });
+  }
+  certs.forEach((cert, index) => {
+    const result = results[index];
+    if (result && result.action !== 'issued') warnOfValidMinDays(session, cert, result.status);
+  });
+  const storeProblem = engine.storeProblem();
+  if (storeProblem && !results.some(({ error }) => error?.code === storeProblem.code)) {
+    session.report(storeProblem);
+  }
+  if (session.json) {
+    const entries = results.map(({ status, action, reason, error }) => {
+      return { ...status, action, reason, error: errorJson(error) };
+    });
+    session.printJson({ ...extra, certs: entries });
+  } else if (results.length === 0) session.print('The config has no certificates.');
+  else session.print(results.map((result) => `${result.name}: ${summaryOf(result)}`).join('\n'));
+  if (config.notify.length > 0 && !context.signal.aborted) {
+    await (await import('../notify/notifier.js')).notifyOnce(config, results, context);
+  }
+  return storeProblem || results.some(({ error }) => error) ? 1 : 0;
+}

@@ -1,0 +1,126 @@
+import * as v from 'valibot';
+import type { CertSettings } from '../config/settings.js';
+import { attemptDigestOf } from '../reconcile/inspect.js';
+import type { CertRecord } from '../state/records.js';
+import type { Context } from '../system/context.js';
+import { CertkeepError, errnoOf } from '../system/errors.js';
+import { CHALLENGES } from './announcement.js';
+import type { PostgresStore } from './postgres/store.js';
+import { settingsDigest } from './settings-digest.js';
+import {
+  isOutvoted,
+  NOTHING_SHARED,
+  sameJson,
+  SharedCert,
+  toLocal,
+  toShared,
+  type Viewpoint,
+} from './shared-cert.js';
+import type { Holding } from './sharing.js';
+import type { Note } from './status.js';
+
+export const CERTS = 'certs';
+
+/** This host's dealings with one shared certificate, for as long as it holds that one's lock. */
+export class Turn implements Viewpoint {
+  readonly settings: string;
+  private tookOver = false;
+  private shared = NOTHING_SHARED;
+  private revision: string | undefined;
+  private fingerprint: string | undefined;
+
+  constructor(
+    readonly cert: CertSettings,
+    private readonly earlier: Note | undefined,
+    private readonly store: PostgresStore,
+    private readonly context: Context,
+  ) {
+    this.settings = settingsDigest(cert);
+  }
+
+  get outvoted(): boolean {
+    return isOutvoted(this.shared, this.settings, this.earlier?.settled);
+  }
+
+  /** Uploads what only this host has, and resolves with the record that it should now keep. */
+  async begin(holding: Holding): Promise<CertRecord> {
+    await this.load(holding);
+    this.tookOver = Boolean(this.shared.order?.challenges.length);
+    const record = this.revision === undefined ? holding.record : await this.merge(holding);
+    await this.publish({ ...holding, record });
+    return sameJson(record, holding.record) ? holding.record : record;
+  }
+
+  async publish(holding: Holding): Promise<void> {
+    this.fingerprint = holding.fingerprint;
+    const next = toShared(this.shared, holding, this);
+    if (sameJson(next, this.shared)) return;
+    const write = (): Promise<string> => this.store.write(CERTS, this.cert.name, next);
+    this.revision = await write().catch(async (error: unknown) => {
+      if (errnoOf(error) !== 'store-lock-lost' || !(await this.regainLock(next))) throw error;
+      return write();
+    });
+    this.shared = next;
+  }
+
+  /** The answers of a host that died stay up until now, since the CA may still be asking for them. */
+  async end(): Promise<void> {
+    if (this.tookOver) await this.store.delete(CHALLENGES, this.cert.name);
+  }
+
+  /** Without `finished`, the note has no revision, and so the next run takes another turn. */
+  note(finished: boolean): Note {
+    const { settings, outvoted, earlier, fingerprint } = this;
+    return {
+      revision: finished ? this.revision : undefined,
+      fingerprint,
+      settings,
+      settled: outvoted || this.shared.settings[0] === settings ? settings : earlier?.settled,
+      outvotedAt: outvoted ? (earlier?.outvotedAt ?? this.context.clock.now()) : undefined,
+    };
+  }
+
+  private async load(holding: Holding): Promise<void> {
+    const { name } = this.cert;
+    const found = await this.store.read(CERTS, name).catch((error: unknown) => {
+      // A host that has a certificate mends the record with it. One that has none must not order.
+      if (errnoOf(error) !== 'record-corrupt' || holding.fingerprint === undefined) throw error;
+      this.context.log.warn('its shared record is damaged, and is replaced', { cert: name });
+      return undefined;
+    });
+    if (!found) return;
+    // It has passed authentication, so a certkeep wrote it.
+    if (!v.is(SharedCert, found.value)) {
+      throw new CertkeepError('store-version', 'its shared record is in an unknown format', {
+        hint: 'Run the same release of certkeep on this host as on the others.',
+      });
+    }
+    this.shared = found.value;
+    this.revision = found.revision;
+  }
+
+  /**
+   * A back-off ends early when the host's paths or credentials change. Those may differ between
+   * hosts, so another host's failure is taken as one made with what this host has now.
+   */
+  private async merge(holding: Holding): Promise<CertRecord> {
+    const record = toLocal(this.shared, holding, this);
+    if (!record.failure) return record;
+    const known = holding.record.failure;
+    const digest =
+      known?.error.at === record.failure.error.at
+        ? known.digest
+        : await attemptDigestOf(this.cert, this.context);
+    return { ...record, failure: { ...record.failure, digest } };
+  }
+
+  /** After a broken connection this turn may go on only if no other host has changed the record. */
+  private regainLock(next: SharedCert): Promise<boolean> {
+    const { name } = this.cert;
+    return this.store.lockAgain(CERTS, name, async () => {
+      const found = await this.store.read(CERTS, name);
+      // Our own write may have arrived although its reply did not.
+      return found?.revision === this.revision || sameJson(found?.value, next);
+    });
+  }
+}

@@ -1,0 +1,103 @@
+import { isIP } from 'node:net';
+import { fetchDirectory, type DirectoryReply } from '../acme/connection.js';
+import type { Solver } from '../challenges/solver.js';
+import type { Solvers } from '../challenges/solvers.js';
+import { SELF_SIGNED } from '../config/servers.js';
+import type { CertSettings } from '../config/settings.js';
+import type { Resolver } from '../dns/query.js';
+import type { Store } from '../state/store.js';
+import type { Context } from '../system/context.js';
+import { readCsrFile } from '../x509/files.js';
+import { checkAccount, checkCaa, checkClock, checkOffer } from './ca.js';
+import { attempt, failed, type Finding } from './finding.js';
+import { checkHost } from './host.js';
+import { addressesOf, fetchProbe, withProbe } from './probes.js';
+import type { Trials } from './trial.js';
+
+/** What the checks of all certificates share. */
+export interface Tools {
+  /** Absent if the accounts are in a shared store. */
+  store: Store | undefined;
+  solvers: Solvers;
+  trials: Trials | undefined;
+  httpPort: number;
+  /** By server, so that each CA is asked once. */
+  directories: Map<string, Promise<DirectoryReply & { receivedAt: number }>>;
+}
+
+async function checkCa(cert: CertSettings, { directories, store }: Tools, context: Context) {
+  const key = `${cert.ca.server} ${cert.ca.serverCaFile ?? ''}`;
+  const asking =
+    directories.get(key) ??
+    fetchDirectory(cert.ca, context).then((r) => ({ ...r, receivedAt: context.clock.now() }));
+  directories.set(key, asking);
+  const findings = [await attempt('ca', async () => checkOffer(cert, await asking))];
+  const directory = await asking.catch(() => undefined);
+  if (directory?.date !== undefined) {
+    const { date, receivedAt } = directory;
+    findings.push(await attempt('clock', () => Promise.resolve(checkClock(date, receivedAt))));
+  }
+  if (directory && store) {
+    findings.push(await attempt('account', () => checkAccount(cert, directory, store)));
+  }
+  return { findings, identities: directory?.meta?.caaIdentities ?? [] };
+}
+
+async function checkProof(domain: string, solver: Solver, resolver: Resolver, port: number) {
+  const type = solver.typeFor(domain);
+  if (type === 'dns-01') {
+    const done = `a TXT record for ${domain} was added, seen and removed`;
+    return [await attempt('dns', () => withProbe(solver, domain, () => Promise.resolve(done)))];
+  }
+  let addresses: string[] = [];
+  const name = await attempt('name', async () => {
+    addresses = await addressesOf(domain, resolver);
+    return `${domain} resolves to ${addresses.join(', ')}`;
+  });
+  if (type === 'tls-alpn-01') {
+    const done = `the TLS listener for ${domain} can be opened`;
+    return [
+      name,
+      await attempt('tls', () => withProbe(solver, domain, () => Promise.resolve(done))),
+    ];
+  }
+  const probes = addresses.map((address) =>
+    attempt('http', () =>
+      withProbe(solver, domain, (probe) => fetchProbe(probe, { address, port }, resolver)),
+    ),
+  );
+  return [name, ...(await Promise.all(probes))];
+}
+
+/** Every check for one certificate. */
+export async function examine(settings: CertSettings, tools: Tools, context: Context) {
+  const findings: Finding[] = await checkHost(settings, context);
+  const cert = { ...settings };
+  try {
+    if (cert.csr) cert.domains = (await readCsrFile(cert.csr.file)).domains;
+  } catch (error) {
+    return [...findings, failed('csr', error)];
+  }
+  if (cert.ca.server === SELF_SIGNED) return findings;
+  const ca = await checkCa(cert, tools, context);
+  findings.push(...ca.findings);
+  const opening = tools.solvers.solverFor(cert, context);
+  const usable = await attempt('challenge', () => opening.then(() => 'its settings can be used'));
+  const solver = usable.result === 'ok' ? await opening : undefined;
+  if (!solver) findings.push(usable);
+  for (const domain of cert.domains) {
+    const own = cert.perDomain[domain];
+    const resolvers = own && 'dns' in own ? own.dns.resolvers : cert.resolvers;
+    const resolver = { resolvers, signal: context.signal };
+    if (!isIP(domain)) {
+      const asked = { identities: ca.identities, method: solver?.typeFor(domain) };
+      findings.push(await attempt('caa', () => checkCaa(domain, asked, resolver)));
+    }
+    if (solver) findings.push(...(await checkProof(domain, solver, resolver, tools.httpPort)));
+  }
+  const { trials } = tools;
+  if (trials && solver) {
+    findings.push(await attempt('trial', () => trials.run(cert, solver, context)));
+  }
+  return findings;
+}

@@ -1,0 +1,78 @@
+import { createHash } from 'node:crypto';
+import { hostname } from 'node:os';
+import type { NotifyTarget } from '../config/settings.js';
+import { hookEnvironment } from '../hooks/run.js';
+import { readSecret } from '../secrets/secrets.js';
+import type { Context } from '../system/context.js';
+import { CertkeepError } from '../system/errors.js';
+import { createHttpClient, parseRetryAfter } from '../system/http.js';
+import { failureOf, runProgram } from '../system/programs.js';
+import { SECOND } from '../system/time.js';
+import type { Notice } from './events.js';
+
+const TIMEOUT_MS = 30 * SECOND;
+
+export type DatedNotice = Notice & { at: string };
+
+/** A webhook's URL is a secret, so records name a target by this digest. */
+export function targetId(target: NotifyTarget): string {
+  return createHash('sha256').update(JSON.stringify(target)).digest('hex').slice(0, 16);
+}
+
+export async function send(target: NotifyTarget, notice: DatedNotice, context: Context) {
+  const host = hostname();
+  const about = notice.cert === null ? '' : `${notice.cert}: `;
+  const text = `certkeep on ${host}: ${about}${notice.message}${notice.hint ? `\n${notice.hint}` : ''}`;
+  if ('command' in target) {
+    await runCommand(target.command, { text, host, ...notice }, context);
+    return;
+  }
+  const url = 'webhook' in target ? target.webhook : await readSecret(target.webhookFile, context);
+  await post(url.trim(), JSON.stringify({ text: escapeForChat(text), host, ...notice }), context);
+}
+
+/** Slack reads `<…>` as a link or a mention, and the text can hold a CA's words. */
+function escapeForChat(text: string): string {
+  return text.replaceAll('&', '&amp;').replaceAll('<', '&lt;').replaceAll('>', '&gt;');
+}
+
+async function post(url: string, body: string, { signal, clock }: Context): Promise<void> {
+  const hint = 'Check the webhook under notify in the config.';
+  if (!/^https?:\/\//i.test(url) || !URL.canParse(url)) {
+    throw new CertkeepError('notify-failed', 'the webhook is not an http or https URL', { hint });
+  }
+  const webhook = `the webhook at ${new URL(url).host}`;
+  const http = createHttpClient();
+  try {
+    const headers = { 'content-type': 'application/json' };
+    const reply = await http.request({ url, method: 'POST', headers, body, signal });
+    if (reply.status >= 200 && reply.status < 300) return;
+    throw new CertkeepError('notify-failed', `${webhook} answered HTTP ${String(reply.status)}`, {
+      hint,
+      retryAt: parseRetryAfter(reply.headers['retry-after'], clock.now()),
+    });
+  } finally {
+    http.close();
+  }
+}
+
+async function runCommand(
+  command: string,
+  payload: DatedNotice & { text: string; host: string },
+  { signal }: Context,
+): Promise<void> {
+  const env = {
+    ...hookEnvironment(),
+    CERTKEEP_EVENT: payload.event,
+    CERTKEEP_NAME: payload.cert ?? '',
+    CERTKEEP_CODE: payload.code ?? '',
+    CERTKEEP_MESSAGE: payload.text,
+  };
+  const input = `${JSON.stringify(payload)}\n`;
+  const options = { cwd: '/', env, input, timeoutMs: TIMEOUT_MS, signal };
+  const result = await runProgram(['/bin/sh', '-e', '-c', command], options);
+  if (result.status === 0) return;
+  throw new CertkeepError('notify-failed', `the notify command ended with ${failureOf(result)}`, {
+    hint: 'Check the command under notify in the config.',
+  });
+}

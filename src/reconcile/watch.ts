@@ -1,0 +1,60 @@
+import { chooseMoment, lifetimeOf } from '../plan/due.js';
+import { issuedOf, type Plan } from '../plan/plan.js';
+import type { Issued } from '../state/records.js';
+import { messageOf, printable, toCertkeepError } from '../system/errors.js';
+import { DAY, formatTime, HOUR, SECOND } from '../system/time.js';
+import type { CertFacts } from '../x509/types.js';
+import type { Job } from './job.js';
+
+interface Known {
+  facts: CertFacts;
+  issued: Issued;
+  fullchainPem: string;
+}
+
+async function askForWindow(job: Job, known: Known): Promise<Partial<Issued>> {
+  const { context } = job;
+  const issuer = await (await job.services.issuers()).issuerFor(job.cert.ca);
+  const offered = await issuer.renewalWindow(known.fullchainPem, context);
+  const now = context.clock.now();
+  if (!offered) return { window: undefined, windowCheckAt: now + DAY };
+  const window = chooseMoment(offered, known, now, Math.random());
+  if (window !== known.issued.window && offered.explanationUrl) {
+    const moment = formatTime(window.renewAt);
+    context.log.warn(`the CA moved its renewal to ${moment}: ${printable(offered.explanationUrl)}`);
+  }
+  return { window, windowCheckAt: offered.nextCheckAt };
+}
+
+async function lookInCrl(job: Job, known: Known): Promise<Partial<Issued>> {
+  const revoked = await (await job.services.crls()).isRevoked(known.fullchainPem, job.context);
+  const now = job.context.clock.now();
+  if (!revoked) return { crlCheckAt: now + Math.min(DAY, lifetimeOf(known.facts) / 4) };
+  job.context.log.warn('the CA has revoked this certificate');
+  return { revokedAt: now };
+}
+
+/** Asks the CA about the installed certificate. Silence is no reason to fail: lifetime still rules. */
+export async function watchCertificate(job: Job, due: Plan): Promise<void> {
+  const { facts, pair } = job.state;
+  const issued = issuedOf(job.state);
+  if (!facts || !pair || !issued || !(due.checkWindow || due.checkCrl)) return;
+  const known = { facts, issued, fullchainPem: pair.fullchainPem };
+  const later = (field: 'windowCheckAt' | 'crlCheckAt', what: string) => (error: unknown) => {
+    job.context.signal.throwIfAborted();
+    job.context.log.warn(`could not fetch ${what}: ${messageOf(error)}`);
+    const pause = Math.max(SECOND, Math.min(HOUR, lifetimeOf(facts) / 10));
+    const now = job.context.clock.now();
+    const asked = Math.min(toCertkeepError(error).retryAt ?? 0, now + DAY);
+    return { [field]: Math.max(now + pause, asked) };
+  };
+  // Another CA knows nothing of this certificate.
+  const elsewhere = issued.server !== job.cert.ca.server;
+  const window = !due.checkWindow
+    ? {}
+    : elsewhere
+      ? { windowCheckAt: job.context.clock.now() + DAY }
+      : await askForWindow(job, known).catch(later('windowCheckAt', 'its renewal information'));
+  const crl = due.checkCrl && (await lookInCrl(job, known).catch(later('crlCheckAt', 'its CRL')));
+  await job.saveRecord({ ...job.state.record, issued: { ...issued, ...window, ...crl } });
+}

@@ -1,0 +1,125 @@
+import * as v from 'valibot';
+import type { Logger } from '../system/context.js';
+import { CertkeepError, errnoOf } from '../system/errors.js';
+import type { Store } from './store.js';
+
+const time = v.number();
+
+const StoredError = v.object({
+  code: v.string(),
+  message: v.string(),
+  hint: v.optional(v.string()),
+  at: time,
+});
+
+/** What is known about one certificate that cannot be read from it. */
+const Issued = v.object({
+  fingerprint: v.string(),
+  server: v.string(),
+  profile: v.optional(v.string()),
+  at: time,
+  /** How many certificates in a row the CA has had replaced early. */
+  earlyStreak: v.number(),
+  window: v.optional(v.object({ start: time, end: time, renewAt: time, urgent: v.boolean() })),
+  windowCheckAt: time,
+  /** Absent if the certificate names no CRL. */
+  crlCheckAt: v.optional(time),
+  revokedAt: v.optional(time),
+});
+
+const Challenge = v.object({
+  type: v.picklist(['http-01', 'dns-01', 'tls-alpn-01']),
+  domain: v.string(),
+  token: v.pipe(v.string(), v.regex(/^[\w-]+$/)),
+  keyAuthorization: v.string(),
+});
+
+/** What holds for a certificate on every host. */
+export const CertRecord = v.object({
+  issued: v.optional(Issued),
+  /** A pair that has been obtained, and may not be installed yet. */
+  staged: v.optional(
+    v.object({ pair: v.object({ keyPem: v.string(), fullchainPem: v.string() }), issued: Issued }),
+  ),
+  order: v.optional(
+    v.object({
+      digest: v.string(),
+      keyPem: v.string(),
+      url: v.optional(v.string()),
+      challenges: v.array(Challenge),
+    }),
+  ),
+  failure: v.optional(
+    v.object({ count: v.number(), retryAt: time, digest: v.string(), error: StoredError }),
+  ),
+  /** The CA's `Retry-After`. */
+  hold: v.optional(v.object({ until: time, digest: v.string() })),
+  /** A `regenerate` that has not yet succeeded. */
+  regenerate: v.optional(v.boolean()),
+  compromisedKeyIds: v.optional(v.array(v.string())),
+});
+
+/** What this host still owes its services. */
+const HostRecord = v.object({
+  pending: v.optional(
+    v.object({
+      id: v.string(),
+      /** False when only a copy was put right. */
+      newPair: v.boolean(),
+      restart: v.array(v.string()),
+      /** `postRun`, `reload:SERVICE` and `restart:SERVICE`. */
+      done: v.array(v.string()),
+      /** The hooks go on without a copy that fails, and run again once it is written. */
+      copyError: v.optional(StoredError),
+      failures: v.number(),
+      retryAt: v.optional(time),
+      error: v.optional(StoredError),
+    }),
+  ),
+  /** A fault of this host, such as a missing group, which cost the CA nothing. */
+  problem: v.optional(StoredError),
+});
+
+export type StoredError = v.InferOutput<typeof StoredError>;
+export type Issued = v.InferOutput<typeof Issued>;
+export type CertRecord = v.InferOutput<typeof CertRecord>;
+export type HostRecord = v.InferOutput<typeof HostRecord>;
+export type Pending = NonNullable<HostRecord['pending']>;
+
+export function storeError({ code, message, hint }: CertkeepError, at: number): StoredError {
+  return { code, message, hint, at };
+}
+
+export function restoreError({ code, message, hint }: StoredError): CertkeepError {
+  return new CertkeepError(code, message, { hint });
+}
+
+/** A damaged record must not stop renewals: the files on disk say enough to go on. */
+async function read(store: Store, collection: string, name: string): Promise<unknown> {
+  try {
+    return (await store.get(collection, name)) ?? {};
+  } catch (error) {
+    if (errnoOf(error) === 'record-corrupt') return undefined;
+    throw error;
+  }
+}
+
+export async function readRecords(
+  store: Store,
+  name: string,
+  log: Logger,
+): Promise<{ record: CertRecord; host: HostRecord }> {
+  const record = v.safeParse(CertRecord, await read(store, 'certs', name));
+  const host = v.safeParse(HostRecord, await read(store, 'host', name));
+  if (!record.success || !host.success) {
+    log.warn('a record of this certificate is damaged, and is rebuilt from its files', {
+      cert: name,
+    });
+  }
+  // Whatever hooks a damaged record held may still be owed.
+  const owed = { id: 'damaged', newPair: true, restart: [], done: [], failures: 0 };
+  return {
+    record: record.success ? record.output : {},
+    host: host.success ? host.output : { pending: owed },
+  };
+}
