@@ -1,8 +1,14 @@
 import { RCODE, rcodeName } from '../src/dns/message.js';
 import { canonical } from '../src/dns/names.js';
 import { formatServer, parseServer, type DnsServer } from '../src/dns/servers.js';
-import { TSIG_ALGORITHMS, parseAlgorithm, parseKeyFile, parseSecret } from '../src/dns/tsig-key.js';
-import type { KeyStatement, TsigKey } from '../src/dns/tsig-key.js';
+import {
+  TSIG_ALGORITHMS,
+  parseAlgorithm,
+  parseKeyFile,
+  parseSecret,
+  type KeyStatement,
+  type TsigKey,
+} from '../src/dns/tsig.js';
 import { sendUpdate, type TxtUpdate, type UpdateResult } from '../src/dns/update.js';
 import { CertkeepError, printable } from '../src/system/errors.js';
 import { createLimiter, finishAll, retry } from '../src/system/retry.js';

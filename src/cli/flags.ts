@@ -1,7 +1,7 @@
 import { homedir } from 'node:os';
 import { resolve } from 'node:path';
-import { needsCredentialsDirectory } from '../config/text.js';
 import { isModulePath } from '../config/values.js';
+import { needsCredentialsDirectory } from '../system/text.js';
 import type { Flags } from './session.js';
 
 export function textOf(flag: Flags[string]): string | undefined {

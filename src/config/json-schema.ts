@@ -1,7 +1,6 @@
-import { toJsonSchema } from '@valibot/to-json-schema';
-import type { JsonSchema } from '@valibot/to-json-schema';
+import { toJsonSchema, type JsonSchema } from '@valibot/to-json-schema';
 import * as v from 'valibot';
-import { ALIASES, IGNORED } from './nixos-options.js';
+import { ALIASES, IGNORED } from './options.js';
 import { certSchema, configSchema, DEFAULTS, defaultsSchema, perDomainSchema } from './schema.js';
 
 const NUMBER_OR_TEXT = new Set<unknown>(['mode', 'name or id', 'address']);

@@ -1,24 +1,70 @@
 import { existsSync } from 'node:fs';
 import { dirname, join, resolve } from 'node:path';
+import { sopsFormatOf } from '../secrets/sops/format.js';
 import type { Context } from '../system/context.js';
 import { errnoOf, messageOf, printable, toCertkeepError, UsageError } from '../system/errors.js';
 import { readFileLimited } from '../system/files.js';
-import { certNameFault, resolveCert } from './certs.js';
-import { checkOneChallenge } from './challenges.js';
+import { decodeText, needsCredentialsDirectory, resolvePath } from '../system/text.js';
+import type { RawMap } from '../yaml/full.js';
+import {
+  placeIn,
+  type Findings,
+  type Place,
+  checkEntries,
+  ConfigError,
+  describeProblem,
+} from '../yaml/problems.js';
+import { plainLineFinder, readPlainYaml } from '../yaml/quick.js';
+import { certNameFault, resolveCert, checkOneChallenge } from './certs.js';
 import { expandGlob, isGlob } from './glob.js';
-import { checkEntries, MAX_CONFIG_BYTES } from './limits.js';
-import { asMapping, knownEntries, readOptions } from './options.js';
-import type { Options } from './options.js';
-import { ConfigError, describeProblem } from './problems.js';
-import type { Findings, Place } from './problems.js';
-import { certSchema, configSchema, DEFAULTS, defaultsSchema, globalSchema } from './schema.js';
-import type { CertOptions, GlobalOptions } from './schema.js';
+import { asMapping, knownEntries, readOptions, type Options } from './options.js';
+import {
+  certSchema,
+  configSchema,
+  DEFAULTS,
+  defaultsSchema,
+  globalSchema,
+  type CertOptions,
+  type GlobalOptions,
+} from './schema.js';
 import type { CertSettings, Config, NotifyTarget } from './settings.js';
-import { readSource, type Source } from './source.js';
-import { needsCredentialsDirectory, resolvePath } from './text.js';
 import { changedAtOf, type ConfigVersion } from './version.js';
 
+/** One config file, before any option is looked at. */
+interface Source {
+  root: RawMap;
+  place: Place;
+}
+
+async function parse(file: string, bytes: Buffer, findings: Findings, context: Context) {
+  const text = decodeText(bytes, file);
+  const format = sopsFormatOf(text);
+  const plain = format ? undefined : readPlainYaml(text);
+  if (plain) return { root: plain, place: placeIn(file, plainLineFinder(text), findings) };
+  const { lineFinder, parseYaml, readData } = await import('../yaml/full.js');
+  const yaml = format
+    ? await (
+        await import('../secrets/sops/decrypt.js')
+      ).decryptConfig({ file, bytes, text, format }, context)
+    : parseYaml(text, file);
+  const place = placeIn(file, lineFinder(yaml), findings);
+  return { root: asMapping(readData(yaml, findings), 'the config', place), place };
+}
+
+async function readSource(
+  file: string,
+  bytes: Buffer,
+  findings: Findings,
+  context: Context,
+): Promise<Source> {
+  const { root, place } = await parse(file, bytes, findings, context);
+  // As in Compose files, `x-` keys hold anchors. `$schema` is for editors.
+  for (const key of root.keys()) if (key.startsWith('x-') || key === '$schema') root.delete(key);
+  return { root, place };
+}
+
 const SYSTEM_CONFIG = '/etc/certkeep/certs.yaml';
+const MAX_CONFIG_BYTES = 16 * 1024 * 1024;
 const MAX_NOTES = 50;
 /** Below the state directory. */
 const OWN_FILE =

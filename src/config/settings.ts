@@ -1,3 +1,4 @@
+import type { CredentialSources } from '../secrets/credentials.js';
 import type { KeyType } from '../x509/types.js';
 import type { ConfigVersion } from './version.js';
 
@@ -24,12 +25,6 @@ export interface ListenAddress {
 }
 
 export type NotifyTarget = { webhook: string } | { webhookFile: string } | { command: string };
-
-export interface CredentialSources {
-  environmentFile?: string;
-  /** `VAR_FILE` to path. */
-  credentialFiles: Record<string, string>;
-}
 
 export interface DnsSettings extends CredentialSources {
   /** Each `host` or `host:port`; empty means the system's resolvers. */

@@ -2,8 +2,32 @@ import { isIPv6 } from 'node:net';
 import { builtInProvider, PROVIDERS } from '../../providers/catalog.js';
 import { printable, UsageError } from '../system/errors.js';
 import { parseCronWindow } from './cron-window.js';
-import { nearest } from './problems.js';
 import type { ListenAddress, VerifyTarget } from './settings.js';
+
+function editDistance(a: string, b: string): number {
+  let row = Array.from({ length: b.length + 1 }, (_, index) => index);
+  for (let i = 0; i < a.length; i++) {
+    const next = [i + 1];
+    for (let j = 0; j < b.length; j++) {
+      const replace = (row[j] ?? 0) + Number(a[i] !== b[j]);
+      next.push(Math.min(replace, (row[j + 1] ?? 0) + 1, (next[j] ?? 0) + 1));
+    }
+    row = next;
+  }
+  return row[b.length] ?? 0;
+}
+
+/** The candidate that `word` most likely meant. */
+export function nearest(word: string, candidates: readonly string[]): string {
+  const fold = (text: string): string => text.slice(0, 40).toLowerCase().replace(/[-_ ]/g, '');
+  const typed = fold(word);
+  const distances = candidates.map(fold).map((known) => {
+    const distance = editDistance(typed, known);
+    const overlaps = typed.length > 3 && (known.includes(typed) || typed.includes(known));
+    return overlaps ? distance / 4 : distance;
+  });
+  return candidates[distances.indexOf(Math.min(...distances))] ?? '';
+}
 
 function refuse(reason: string): never {
   throw new UsageError('bad-config', reason);

@@ -1,9 +1,18 @@
-import { decodeHeader, decodeMessage } from './decode.js';
-import { encodeMessage } from './encode.js';
-import { CLASS, EDNS_UDP_BYTES, HEADER_BYTES, OPCODE, PLAIN_UDP_BYTES } from './message.js';
-import { RCODE, TYPE, ednsRecord } from './message.js';
-import type { Message, Question, ResourceRecord } from './message.js';
+import {
+  CLASS,
+  EDNS_UDP_BYTES,
+  HEADER_BYTES,
+  OPCODE,
+  PLAIN_UDP_BYTES,
+  RCODE,
+  TYPE,
+  ednsRecord,
+  type Message,
+  type Question,
+  type ResourceRecord,
+} from './message.js';
 import { canonical, isWithin } from './names.js';
+import { decodeHeader, decodeMessage, encodeMessage } from './wire.js';
 
 /** A TXT record that we answer for, and the zone that it makes us the authority of. */
 export interface ServedRecord {

@@ -3,10 +3,9 @@ import { lookup } from 'node:dns/promises';
 import { setMaxListeners } from 'node:events';
 import { connect, isIP, isIPv6 } from 'node:net';
 import { CertkeepError, errnoOf, messageOf, printable } from '../system/errors.js';
-import { decodeHeader, decodeMessage } from './decode.js';
-import { frame, onFrames } from './framing.js';
 import { EDNS_UDP_BYTES, HEADER_BYTES, type Message } from './message.js';
 import { formatServer, type DnsServer } from './servers.js';
+import { decodeHeader, decodeMessage, frame, onFrames } from './wire.js';
 
 export interface ExchangeOptions {
   signal: AbortSignal;

@@ -1,11 +1,18 @@
 import { randomInt } from 'node:crypto';
 import { CertkeepError } from '../system/errors.js';
-import { encodeMessage } from './encode.js';
 import { exchange, type ExchangeOptions } from './exchange.js';
-import { CLASS, RCODE, TYPE, ednsRecord, rcodeName, type Message } from './message.js';
-import type { ResourceRecord } from './message.js';
+import {
+  CLASS,
+  RCODE,
+  TYPE,
+  ednsRecord,
+  rcodeName,
+  type Message,
+  type ResourceRecord,
+} from './message.js';
 import { canonical } from './names.js';
 import { formatServer, serversOrSystem, type DnsServer } from './servers.js';
+import { encodeMessage } from './wire.js';
 
 export type QueryType = 'A' | 'AAAA' | 'CAA' | 'CNAME' | 'NS' | 'SOA' | 'TXT';
 

@@ -1,10 +1,9 @@
 import { randomInt } from 'node:crypto';
-import { encodeMessage } from './encode.js';
 import { exchange, type ExchangeOptions } from './exchange.js';
 import { CLASS, OPCODE, TYPE } from './message.js';
 import type { DnsServer } from './servers.js';
-import type { TsigKey } from './tsig-key.js';
-import { sign, verify, type Verdict } from './tsig.js';
+import { type TsigKey, sign, verify, type Verdict } from './tsig.js';
+import { encodeMessage } from './wire.js';
 
 export interface TxtUpdate {
   zone: string;

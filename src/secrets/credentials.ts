@@ -3,10 +3,9 @@ import { readFileSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { PROVIDERS } from '../../providers/catalog.js';
 import type { Credentials } from '../../providers/provider.js';
-import type { CredentialSources } from '../config/settings.js';
-import { decodeText, resolvePath } from '../config/text.js';
 import type { Context } from '../system/context.js';
 import { CertkeepError, printable, toCertkeepError } from '../system/errors.js';
+import { decodeText, resolvePath } from '../system/text.js';
 import { parseEnvironmentFile } from './environment-file.js';
 import {
   explainReadFault,
@@ -16,6 +15,12 @@ import {
   withoutFinalNewline,
 } from './secrets.js';
 import { sopsFormatOf } from './sops/format.js';
+
+export interface CredentialSources {
+  environmentFile?: string;
+  /** `VAR_FILE` to path. */
+  credentialFiles: Record<string, string>;
+}
 
 /** One place to look for variables. */
 interface Layer {

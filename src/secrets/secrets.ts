@@ -1,9 +1,9 @@
 import { realpath, stat } from 'node:fs/promises';
 import { dirname } from 'node:path';
-import { decodeText, needsCredentialsDirectory, resolvePath } from '../config/text.js';
 import type { Context } from '../system/context.js';
 import { CertkeepError, errnoOf, printable } from '../system/errors.js';
 import { readFileLimited } from '../system/files.js';
+import { decodeText, needsCredentialsDirectory, resolvePath } from '../system/text.js';
 import { parseEnvironmentFile } from './environment-file.js';
 import { sopsFormatOf } from './sops/format.js';
 

@@ -1,10 +1,10 @@
 import { resolve } from 'node:path';
 import type { Session } from '../cli/session.js';
 import { namedConfig, parseConfig } from '../config/load.js';
-import { ConfigError } from '../config/problems.js';
 import type { Config } from '../config/settings.js';
 import type { Context } from '../system/context.js';
 import { UsageError } from '../system/errors.js';
+import { ConfigError } from '../yaml/problems.js';
 import { refuseExisting } from './new-files.js';
 
 /** Where `init` and `import` write. `hint` is for when a file is there already. */

@@ -1,7 +1,7 @@
 import { webcrypto } from 'node:crypto';
 import * as x509 from '@peculiar/x509';
 import { CertkeepError, messageOf, printable } from '../system/errors.js';
-import { toPem } from './der-write.js';
+import { toPem } from './der.js';
 import { sha256Hex } from './keys.js';
 import { normalizeName } from './names.js';
 

@@ -1,6 +1,16 @@
-import { childrenOf, expectTag, readElement, readExtensions, readTime, TAG } from './der.js';
-import type { Element, Extension } from './der.js';
-import { GENERAL_NAME, KEY_IDENTIFIER, OID } from './identifiers.js';
+import {
+  childrenOf,
+  expectTag,
+  readElement,
+  readExtensions,
+  readTime,
+  TAG,
+  type Element,
+  type Extension,
+  GENERAL_NAME,
+  KEY_IDENTIFIER,
+  OID,
+} from './der.js';
 import { normalizeForeignName } from './names.js';
 
 /** The raw parts of a certificate (RFC 5280 section 4.1). */

@@ -15,26 +15,8 @@ export async function generateKey(type: KeyType): Promise<string> {
   return privateKey.export({ type: 'pkcs8', format: 'pem' }).toString();
 }
 
-const PKCS8_PEM =
-  /^-{5}BEGIN PRIVATE KEY-{5}\n((?:[A-Za-z0-9+/]{56,64}\n){3})-{5}END PRIVATE KEY-{5}\n$/;
-/** RFC 5915: every P-256 key that OpenSSL writes is these bytes around its three numbers. */
-const P256_DER =
-  /^308187020100301306072a8648ce3d020106082a8648ce3d030107046d306b0201010420(.{64})a14403420004(.{64})(.{64})$/;
-
-/** The default kind of key, four times as fast as through OpenSSL 3.0's general decoder. */
-function decodeP256(keyPem: string): KeyObject | undefined {
-  const der = Buffer.from(PKCS8_PEM.exec(keyPem)?.[1] ?? '', 'base64');
-  const numbers = P256_DER.exec(der.toString('hex'))?.slice(1);
-  if (!numbers) return undefined;
-  const [d, x, y] = numbers.map((hex) => Buffer.from(hex, 'hex').toString('base64url'));
-  return createPrivateKey({ format: 'jwk', key: { kty: 'EC', crv: 'P-256', d, x, y } });
-}
-
 // A job needs the same key many times. Without a passphrase, OpenSSL may ask the terminal for one.
-const decodeKey = memoize(
-  64,
-  (key) => decodeP256(key) ?? createPrivateKey({ key, passphrase: '' }),
-);
+const decodeKey = memoize(64, (key) => createPrivateKey({ key, passphrase: '' }));
 
 export function readPrivateKey(keyPem: string): KeyObject {
   try {

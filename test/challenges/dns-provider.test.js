@@ -1,12 +1,20 @@
 import { afterAll, beforeAll, describe, expect, it, onTestFinished, vi } from 'vitest';
 import { findProgram, freePort, startBind } from '../../pebble/servers.js';
-import { decodeMessage } from '../../src/dns/decode.js';
 import { whyMissing } from '../../src/dns/presence.js';
+import { decodeMessage } from '../../src/dns/wire.js';
 import { forwardTo, never, replyTo, startFakeServer } from '../dns/fake-server.js';
 import { writeScript } from '../providers/stand-ins/lego.js';
 import { eventually } from '../support/cli.js';
-import { challengeFor, failureOf, newProcess, rfc2136, solverFor, txtOf } from './support.js';
-import { dnsSettings, environmentFileOf } from './support.js';
+import {
+  challengeFor,
+  failureOf,
+  newProcess,
+  rfc2136,
+  solverFor,
+  txtOf,
+  dnsSettings,
+  environmentFileOf,
+} from './support.js';
 
 const chain = (label, hops) =>
   Array.from({ length: hops }, (_, hop) => {

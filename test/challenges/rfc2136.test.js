@@ -3,12 +3,19 @@ import { afterAll, afterEach, beforeAll, describe, expect, it, vi } from 'vitest
 import { freePort, startBind } from '../../pebble/servers.js';
 import { providerContract } from '../../providers/contract.js';
 import factory from '../../providers/rfc2136.js';
-import { decodeHeader } from '../../src/dns/decode.js';
 import { RCODE } from '../../src/dns/message.js';
+import { decodeHeader } from '../../src/dns/wire.js';
 import { forwardTo, replyTo, startFakeServer } from '../dns/fake-server.js';
 import { startKnot } from './knot.js';
-import { challengeFor, failureOf, rfc2136, solverFor, txtOf } from './support.js';
-import { variablesOf, writeSecret } from './support.js';
+import {
+  challengeFor,
+  failureOf,
+  rfc2136,
+  solverFor,
+  txtOf,
+  variablesOf,
+  writeSecret,
+} from './support.js';
 
 const ALGORITHMS = ['md5', 'sha1', 'sha224', 'sha256', 'sha384', 'sha512', 'sha256-128', 'md5-80'];
 const NO_KEY = { RFC2136_TSIG_KEY: undefined, RFC2136_TSIG_SECRET: undefined };

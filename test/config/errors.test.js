@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { parseConfig } from '../../src/config/load.js';
 import { certSchema } from '../../src/config/schema.js';
-import { checkSize } from '../../src/config/yaml-size.js';
+import { checkSize } from '../../src/yaml/size.js';
 import { UsageError } from '../../src/system/errors.js';
 import { failure, load, problemsOf, recordingContext } from './support.js';
 

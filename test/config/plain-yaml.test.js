@@ -2,8 +2,8 @@ import { readFileSync } from 'node:fs';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { stringify } from 'yaml';
-import { plainLineFinder, readPlainYaml } from '../../src/config/plain-yaml.js';
-import { lineFinder, parseYaml, readData } from '../../src/config/yaml.js';
+import { plainLineFinder, readPlainYaml } from '../../src/yaml/quick.js';
+import { lineFinder, parseYaml, readData } from '../../src/yaml/full.js';
 
 const example = readFileSync(new URL('../../certs.example.yaml', import.meta.url), 'utf8');
 

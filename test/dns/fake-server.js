@@ -3,11 +3,9 @@ import { once } from 'node:events';
 import { createServer } from 'node:net';
 import { onTestFinished } from 'vitest';
 import { freePort } from '../../pebble/servers.js';
-import { decodeMessage } from '../../src/dns/decode.js';
-import { encodeMessage } from '../../src/dns/encode.js';
 import { exchange } from '../../src/dns/exchange.js';
-import { frame, onFrames } from '../../src/dns/framing.js';
 import { CLASS, TYPE } from '../../src/dns/message.js';
+import { decodeMessage, encodeMessage, frame, onFrames } from '../../src/dns/wire.js';
 
 export const never = new AbortController().signal;
 

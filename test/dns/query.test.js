@@ -1,6 +1,6 @@
 import { afterAll, beforeAll, describe, expect, it } from 'vitest';
 import { freePort, startBind } from '../../pebble/servers.js';
-import { decodeMessage } from '../../src/dns/decode.js';
+import { decodeMessage } from '../../src/dns/wire.js';
 import { RCODE } from '../../src/dns/message.js';
 import { lookUp, lookUpCaa } from '../../src/dns/query.js';
 import { findNameServers, findZone } from '../../src/dns/zones.js';

@@ -1,13 +1,11 @@
 import fc from 'fast-check';
 import { describe, expect, it } from 'vitest';
 import { respond } from '../../src/dns/authority.js';
-import { decodeMessage } from '../../src/dns/decode.js';
-import { encodeMessage } from '../../src/dns/encode.js';
 import { CLASS, OPCODE, RCODE, TYPE, ednsRecord } from '../../src/dns/message.js';
 import { reverseName } from '../../src/dns/names.js';
 import { formatServer, parseServer } from '../../src/dns/servers.js';
-import { parseAlgorithm, parseKeyFile } from '../../src/dns/tsig-key.js';
-import { sign, verify } from '../../src/dns/tsig.js';
+import { parseAlgorithm, parseKeyFile, sign, verify } from '../../src/dns/tsig.js';
+import { decodeMessage, encodeMessage } from '../../src/dns/wire.js';
 import { record } from './fake-server.js';
 
 const check = (...parts) => fc.assert(fc.property(...parts), { seed: 2136, numRuns: 300 });

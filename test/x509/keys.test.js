@@ -1,7 +1,7 @@
 import { createPrivateKey } from 'node:crypto';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { toPem } from '../../src/x509/der-write.js';
+import { toPem } from '../../src/x509/der.js';
 import { generateKey, readPrivateKey } from '../../src/x509/keys.js';
 
 const PKCS8 = { type: 'pkcs8', format: 'der' };

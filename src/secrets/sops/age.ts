@@ -1,11 +1,11 @@
 import { homedir } from 'node:os';
 import { join } from 'node:path';
-import { decodeText, resolvePath } from '../../config/text.js';
 import type { Context } from '../../system/context.js';
 import { CertkeepError, errnoOf, printable } from '../../system/errors.js';
 import { readFileLimited } from '../../system/files.js';
 import { runProgram } from '../../system/programs.js';
-import { type KeyGroup, damaged } from './metadata.js';
+import { decodeText, resolvePath } from '../../system/text.js';
+import { type KeyGroup, damaged } from './values.js';
 
 const MAX_KEY_BYTES = 1024 * 1024;
 const KEY_COMMAND_TIMEOUT_MS = 60_000;

@@ -1,14 +1,21 @@
 import { isMap, isScalar, isSeq, type Scalar } from 'yaml';
-import { ConfigError } from '../../config/problems.js';
-import { decodeText } from '../../config/text.js';
-import { parseYaml, readData, type Raw, type YamlFile } from '../../config/yaml.js';
 import type { Context } from '../../system/context.js';
 import { CertkeepError, printable } from '../../system/errors.js';
+import { decodeText } from '../../system/text.js';
+import { parseYaml, readData, type Raw, type YamlFile } from '../../yaml/full.js';
+import { ConfigError } from '../../yaml/problems.js';
 import { findDataKey } from './age.js';
 import type { SopsFile } from './format.js';
-import { damaged, readMetadata, unflatten, type Metadata } from './metadata.js';
 import { runSops } from './program.js';
-import { decryptLeaves, encryptionRule, type Leaf } from './values.js';
+import {
+  damaged,
+  readMetadata,
+  unflatten,
+  type Metadata,
+  decryptLeaves,
+  encryptionRule,
+  type Leaf,
+} from './values.js';
 
 /** Decrypts the leaves in place, or resolves with the reason why it takes the sops program. */
 async function decryptWithAge(

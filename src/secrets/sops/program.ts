@@ -2,7 +2,7 @@ import type { Context } from '../../system/context.js';
 import { CertkeepError, errnoOf, printable } from '../../system/errors.js';
 import { runProgram } from '../../system/programs.js';
 import type { SopsFile } from './format.js';
-import { damaged } from './metadata.js';
+import { damaged } from './values.js';
 
 const TIMEOUT_MS = 60_000;
 /** From sops's cmd/sops/codes. */

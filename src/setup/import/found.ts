@@ -1,7 +1,7 @@
 import { readdir } from 'node:fs/promises';
-import { decodeText } from '../../config/text.js';
 import { errnoOf, messageOf, printable } from '../../system/errors.js';
 import { readFileLimited } from '../../system/files.js';
+import { decodeText } from '../../system/text.js';
 import { readPrivateKey } from '../../x509/keys.js';
 import { checkPair } from '../../x509/pair.js';
 import type { Pair } from '../../x509/types.js';

@@ -1,7 +1,7 @@
 import { existsSync, statSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import * as v from 'valibot';
-import { ALIASES, IGNORED, REFUSED } from '../../config/nixos-options.js';
+import { ALIASES, IGNORED, REFUSED } from '../../config/options.js';
 import { certSchema } from '../../config/schema.js';
 import { resolveServer } from '../../config/servers.js';
 import { messageOf, UsageError } from '../../system/errors.js';

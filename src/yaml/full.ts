@@ -1,10 +1,23 @@
-import { Composer, isAlias, isMap, isNode, isScalar, isSeq } from 'yaml';
-import { Lexer, LineCounter, Parser } from 'yaml';
-import type { Alias, CST, Document, Pair, YAMLError, YAMLMap } from 'yaml';
+import {
+  Composer,
+  isAlias,
+  isMap,
+  isNode,
+  isScalar,
+  isSeq,
+  Lexer,
+  LineCounter,
+  Parser,
+  type Alias,
+  type CST,
+  type Document,
+  type Pair,
+  type YAMLError,
+  type YAMLMap,
+} from 'yaml';
 import { printable } from '../system/errors.js';
-import { ConfigError } from './problems.js';
-import type { Findings, LineFinder, Problem } from './problems.js';
-import { checkSize } from './yaml-size.js';
+import { ConfigError, type Findings, type LineFinder, type Problem } from './problems.js';
+import { checkSize } from './size.js';
 
 /** Scalars stay text until the schema says what they are: `0640` and `no` depend on it. */
 export type Raw = string | null | Raw[] | RawMap;

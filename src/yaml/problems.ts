@@ -66,27 +66,20 @@ export class ConfigError extends UsageError {
   }
 }
 
-function editDistance(a: string, b: string): number {
-  let row = Array.from({ length: b.length + 1 }, (_, index) => index);
-  for (let i = 0; i < a.length; i++) {
-    const next = [i + 1];
-    for (let j = 0; j < b.length; j++) {
-      const replace = (row[j] ?? 0) + Number(a[i] !== b[j]);
-      next.push(Math.min(replace, (row[j + 1] ?? 0) + 1, (next[j] ?? 0) + 1));
-    }
-    row = next;
-  }
-  return row[b.length] ?? 0;
-}
+export const MAX_CERTS = 100_000;
 
-/** The candidate that `word` most likely meant. */
-export function nearest(word: string, candidates: readonly string[]): string {
-  const fold = (text: string): string => text.slice(0, 40).toLowerCase().replace(/[-_ ]/g, '');
-  const typed = fold(word);
-  const distances = candidates.map(fold).map((known) => {
-    const distance = editDistance(typed, known);
-    const overlaps = typed.length > 3 && (known.includes(typed) || typed.includes(known));
-    return overlaps ? distance / 4 : distance;
+/**
+ * Nothing in a config has more entries than `certs` may, so the readers call this as they go,
+ * before they know what the entries are for and before they have held them all in memory.
+ */
+export function checkEntries(count: number, kind: 'mapping' | 'list'): void {
+  if (count <= MAX_CERTS) return;
+  if (kind === 'list') {
+    throw new UsageError('too-large', 'the config has a list of more than 100,000 items', {
+      hint: 'No option takes that many. A certificate is limited to 1,000 names.',
+    });
+  }
+  throw new UsageError('too-large', 'the config has more than 100,000 certificates', {
+    hint: 'Split it between several configs, each with its own stateDir.',
   });
-  return candidates[distances.indexOf(Math.min(...distances))] ?? '';
 }

@@ -1,8 +1,82 @@
+import { SocketAddress, type Socket } from 'node:net';
+import dns2 from 'dns2';
+import { CertkeepError } from '../system/errors.js';
+import {
+  TYPE,
+  type Message,
+  type ResourceRecord,
+  type Header,
+  type Question,
+  type ReceivedRecord,
+} from './message.js';
+
+/** The part of dns2's encoder in use. Its own types leave out UPDATE, EDNS and names. */
+interface Encoder {
+  new (header: Record<string, number>): { toBuffer(): Buffer };
+  Name: { encode(name: string): Buffer };
+}
+const Packet = dns2.Packet as unknown as Encoder;
+
+function dataFields({ type, name, value }: ResourceRecord): object {
+  switch (type) {
+    case TYPE.TXT:
+      return { data: value.match(/.{1,255}/gs) ?? [''] };
+    case TYPE.NS:
+      return { ns: value };
+    case TYPE.CNAME:
+      return { domain: value };
+    case TYPE.SOA:
+      // Nothing transfers our zones, and a minimum of 0 keeps "no such record" out of caches.
+      return {
+        primary: value,
+        admin: name,
+        serial: 1,
+        refresh: 3600,
+        retry: 600,
+        expiration: 86400,
+        minimum: 0,
+      };
+    case TYPE.OPT:
+      return { rdata: [] };
+    default:
+      return { address: value };
+  }
+}
+
+export function encodeMessage(message: Partial<Message<ResourceRecord>>): Buffer {
+  const section = (records: ResourceRecord[] = []): object[] =>
+    records.map((record) => ({ ...record, ...dataFields(record) }));
+  const packet = new Packet({
+    id: message.id ?? 0,
+    qr: message.response ? 1 : 0,
+    opcode: message.opcode ?? 0,
+    aa: message.authoritative ? 1 : 0,
+    tc: message.truncated ? 1 : 0,
+    rd: message.recursionDesired ? 1 : 0,
+    ra: message.recursionAvailable ? 1 : 0,
+    rcode: (message.rcode ?? 0) & 0xf,
+  });
+  return Object.assign(packet, {
+    questions: message.questions ?? [],
+    answers: section(message.answers),
+    authorities: section(message.authorities),
+    additionals: section(message.additionals),
+  }).toBuffer();
+}
+
+/** Uncompressed, as TSIG wants it. */
+export function encodeName(name: string): Buffer {
+  return Packet.Name.encode(name);
+}
+
+export function encodeNumber(value: number, bytes: number): Buffer {
+  const buffer = Buffer.alloc(bytes);
+  buffer.writeUIntBE(value, 0, bytes);
+  return buffer;
+}
+
 // dns2's parser drops the records it cannot read without saying so, loses its place at an EDNS
 // cookie, and hides the offsets that TSIG needs. Outside bytes are therefore read here.
-import { SocketAddress } from 'node:net';
-import { CertkeepError } from '../system/errors.js';
-import { TYPE, type Header, type Message, type Question, type ReceivedRecord } from './message.js';
 
 const MAX_NAME_BYTES = 255;
 const MAX_POINTERS = 127;
@@ -132,4 +206,22 @@ export function decodeMessage(message: Buffer): Message {
     authorities: section(record),
     additionals: section(record),
   };
+}
+
+/** RFC 1035 section 4.2.2: on TCP, each message follows its length. */
+export function frame(message: Buffer): Buffer {
+  return Buffer.concat([encodeNumber(message.length, 2), message]);
+}
+
+export function onFrames(socket: Socket, receive: (message: Buffer) => void): void {
+  let pending = Buffer.alloc(0);
+  socket.on('data', (chunk: Buffer) => {
+    pending = Buffer.concat([pending, chunk]);
+    while (!socket.destroyed && pending.length >= 2) {
+      const end = 2 + pending.readUInt16BE(0);
+      if (pending.length < end) return;
+      receive(pending.subarray(2, end));
+      pending = pending.subarray(end);
+    }
+  });
 }

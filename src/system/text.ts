@@ -1,5 +1,5 @@
 import { resolve } from 'node:path';
-import { CertkeepError } from '../system/errors.js';
+import { CertkeepError } from './errors.js';
 
 function encodingOf(bytes: Buffer): string {
   const [first, second] = bytes;

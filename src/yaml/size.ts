@@ -1,5 +1,5 @@
 import { CST, Lexer } from 'yaml';
-import { checkEntries, MAX_CERTS } from './limits.js';
+import { checkEntries, MAX_CERTS } from './problems.js';
 
 /** An open mapping or list. One in braces or brackets has no indentation. */
 interface Level {

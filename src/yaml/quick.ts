@@ -1,6 +1,5 @@
-import { checkEntries, MAX_CERTS } from './limits.js';
-import type { LineFinder } from './problems.js';
-import type { Raw, RawMap } from './yaml.js';
+import type { Raw, RawMap } from './full.js';
+import { checkEntries, MAX_CERTS, type LineFinder } from './problems.js';
 
 /** A list's dash, a key with or without a value on its line, a list's scalar, or a refusal. */
 type Token = { indent: number; line: number } & (
