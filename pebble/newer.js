@@ -87,3 +87,13 @@ export const fetchNewerPebble = () =>
     launcher: join(UNPACKED_BIN, 'newer-pebble'),
     works: (path) => spawnSync(path, ['-version']).status === 0,
   });
+
+/** The benchmark's peer. The tests keep to the usual lego. */
+export const fetchNewerLego = () =>
+  fetchNewer({
+    name: 'lego',
+    suite: 'forky',
+    program: 'usr/bin/lego',
+    launcher: join(UNPACKED_BIN, 'newer-lego'),
+    works: (path) => spawnSync(path, ['--version']).status === 0,
+  });
