@@ -13,10 +13,15 @@ export function run(program, args, options) {
   if (status !== 0) process.exit(status ?? 1);
 }
 
-export function installDependencies() {
-  if (existsSync(join(ROOT, 'node_modules/esbuild'))) return;
+/** What makes npm install the locked packages of the project in `directory`. */
+export function npmCiArguments(directory) {
   // An outer `npm install -g` or `npm pack --dry-run` passes its settings down to this npm.
-  const local = ['--global=false', '--location=project', '--dry-run=false', `--prefix=${ROOT}`];
+  const local = [
+    '--global=false',
+    '--location=project',
+    '--dry-run=false',
+    `--prefix=${directory}`,
+  ];
   const flags = [
     '--include=dev',
     '--ignore-scripts',
@@ -24,8 +29,13 @@ export function installDependencies() {
     '--no-audit',
     '--no-fund',
   ];
+  return ['ci', ...local, ...flags];
+}
+
+export function installDependencies() {
+  if (existsSync(join(ROOT, 'node_modules/esbuild'))) return;
   // Standard output belongs to `npm pack`, whose callers read it.
-  run('npm', ['ci', ...local, ...flags], { stdio: ['ignore', 2, 2] });
+  run('npm', npmCiArguments(ROOT), { stdio: ['ignore', 2, 2] });
 }
 
 export function build(...flags) {

@@ -4,6 +4,7 @@ import { fetchSops } from '../pebble/conda.js';
 import { UNPACKED_BIN } from '../pebble/debian.js';
 import { fetchNewerPebble } from '../pebble/newer.js';
 import { ensurePrograms, locate } from '../pebble/programs.js';
+import { buildRelease, whyNoRelease } from '../test/release/build.js';
 import { build, installDependencies, run } from './setup.js';
 
 installDependencies();
@@ -16,6 +17,11 @@ try {
 }
 if (!locate('sops')) fetchSops();
 if (!locate('newer-pebble')) fetchNewerPebble();
+try {
+  if (!whyNoRelease()) buildRelease();
+} catch (error) {
+  console.error(`${error.message}\nThe tests that need the released version will fail.\n`);
+}
 
 const env = { ...process.env, PATH: process.env.PATH + delimiter + UNPACKED_BIN };
 run(process.execPath, ['node_modules/vitest/vitest.mjs', 'run', ...process.argv.slice(2)], { env });
