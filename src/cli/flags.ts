@@ -2,7 +2,7 @@ import { homedir } from 'node:os';
 import { resolve } from 'node:path';
 import { isModulePath } from '../config/values.js';
 import { needsCredentialsDirectory } from '../system/text.js';
-import type { Flags } from './session.js';
+import type { Flags, Session } from './session.js';
 
 export function textOf(flag: Flags[string]): string | undefined {
   return typeof flag === 'string' && flag !== '' ? flag : undefined;
@@ -18,4 +18,11 @@ export function pathOf(flag: Flags[string]): string | undefined {
 
 export function providerOf(flag: Flags[string]): string | undefined {
   return isModulePath(textOf(flag) ?? '') ? pathOf(flag) : textOf(flag);
+}
+
+/** The command, as it must be typed to find that config again. */
+export function commandFor({ configPath }: Session): string {
+  if (configPath === undefined) return 'certkeep';
+  const isWord = /^[\w./@+:-]+$/.test(configPath);
+  return `certkeep -c ${isWord ? configPath : `'${configPath.replaceAll("'", `'\\''`)}'`}`;
 }

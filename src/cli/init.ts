@@ -1,60 +1,40 @@
-import { stringify } from 'yaml';
-import { commandFor, loadDraft, newConfigPath } from '../setup/new-config.js';
-import { createFiles } from '../setup/new-files.js';
-import { messageOf, UsageError } from '../system/errors.js';
-import { normalizeName } from '../x509/names.js';
-import { pathOf, providerOf, textOf } from './flags.js';
-import { interview, isSelfSigned, lacksChallenge, wordsOf } from './init/interview.js';
+import { type FirstConfig, INIT_EXAMPLE, writeFirstConfig } from '../setup/init.js';
+import { newConfigPath } from '../setup/new-config.js';
+import { UsageError } from '../system/errors.js';
+import { commandFor, pathOf, providerOf, textOf } from './flags.js';
+import { interview, isSelfSigned, lacksChallenge, wordsOf } from './interview.js';
 import type { Flags, Session } from './session.js';
 
-const HEADER = '# Run "certkeep check" after each change. "certkeep schema" lists every option.\n';
-const USAGE = 'For example: certkeep init example.com --webroot /var/www/html --accept-terms';
-
-function configText(domains: string[], flags: Flags): string {
-  const [domain = '', ...others] = new Set(domains.map(normalizeName));
-  const name = domain.replace(/^\*\./, '').replaceAll(':', '_');
+function readFlags(domains: string[], flags: Flags): FirstConfig {
   const services = wordsOf(textOf(flags.reload));
-  const cert = {
-    domain: name === domain ? undefined : domain,
-    extraDomainNames: others.length > 0 ? others : undefined,
-    server: textOf(flags.server),
-    email: textOf(flags.email),
-    webroot: pathOf(flags.webroot),
-    listenHTTP: textOf(flags.listenHttp),
-    dnsProvider: providerOf(flags.dnsProvider),
-    environmentFile: pathOf(flags.environmentFile),
-    group: textOf(flags.group),
-    reloadServices: services.length > 0 ? services : undefined,
-  };
-  const config = {
+  return {
     acceptTerms: isSelfSigned(flags) ? undefined : flags.acceptTerms === true,
     stateDir: pathOf(flags.stateDir),
-    certs: new Map([[name, cert]]),
+    domains,
+    options: {
+      server: textOf(flags.server),
+      email: textOf(flags.email),
+      webroot: pathOf(flags.webroot),
+      listenHTTP: textOf(flags.listenHttp),
+      dnsProvider: providerOf(flags.dnsProvider),
+      environmentFile: pathOf(flags.environmentFile),
+      group: textOf(flags.group),
+      reloadServices: services.length > 0 ? services : undefined,
+    },
   };
-  return HEADER + stringify(config, { lineWidth: 0 });
-}
-
-async function validText(domains: string[], flags: Flags, file: string, session: Session) {
-  try {
-    const text = configText(domains, flags);
-    await loadDraft(text, file, session.context);
-    return text;
-  } catch (error) {
-    throw new UsageError('bad-usage', messageOf(error), { hint: USAGE });
-  }
 }
 
 export async function run(session: Session, given: string[], flags: Flags): Promise<number> {
-  const file = await newConfigPath(session, 'Edit it, or name another file with -c.');
+  const file = await newConfigPath(session.configPath, 'Edit it, or name another file with -c.');
   const isIncomplete = given.length === 0 || lacksChallenge(flags);
   if (isIncomplete && (!process.stdin.isTTY || session.json)) {
     const missing = given.length === 0 ? 'a domain' : '--webroot, --listen-http or --dns-provider';
-    throw new UsageError('bad-usage', `init needs ${missing}`, { hint: USAGE });
+    throw new UsageError('bad-usage', `init needs ${missing}`, { hint: INIT_EXAMPLE });
   }
   const { domains, answers } = isIncomplete
     ? await interview(given, flags, session.context)
     : { domains: given, answers: flags };
-  await createFiles([[file, await validText(domains, answers, file, session)]], 0o644);
+  await writeFirstConfig(file, readFlags(domains, answers), session.context);
 
   if (answers.acceptTerms !== true && !isSelfSigned(answers)) {
     session.context.log.warn('no certificate is ordered until you accept the terms of service', {

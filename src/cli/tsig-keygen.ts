@@ -2,7 +2,7 @@ import { randomBytes } from 'node:crypto';
 import { resolve } from 'node:path';
 import { parseDnsServer } from '../config/values.js';
 import { parseAlgorithm, TSIG_ALGORITHMS } from '../dns/tsig.js';
-import { createFiles, refuseExisting } from '../setup/new-files.js';
+import { createFiles, refuseExisting } from '../setup/new-config.js';
 import { messageOf, UsageError } from '../system/errors.js';
 import type { Flags, Session } from './session.js';
 

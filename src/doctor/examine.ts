@@ -1,21 +1,23 @@
 import { isIP } from 'node:net';
 import { fetchDirectory, type DirectoryReply } from '../acme/connection.js';
 import type { Solver } from '../challenges/solver.js';
-import type { Solvers } from '../challenges/solvers.js';
+import { openSolvers, type Solvers } from '../challenges/solvers.js';
 import { SELF_SIGNED } from '../config/servers.js';
-import type { CertSettings } from '../config/settings.js';
+import type { CertSettings, Config } from '../config/settings.js';
 import type { Resolver } from '../dns/query.js';
+import { openFileStore } from '../state/files.js';
 import type { Store } from '../state/store.js';
-import type { Context } from '../system/context.js';
+import { forCert, type Context } from '../system/context.js';
+import { createLimiter } from '../system/retry.js';
 import { readCsrFile } from '../x509/files.js';
 import { checkAccount, checkCaa, checkClock, checkOffer } from './ca.js';
 import { attempt, failed, type Finding } from './finding.js';
 import { checkHost } from './host.js';
 import { addressesOf, fetchProbe, withProbe } from './probes.js';
-import type { Trials } from './trial.js';
+import { openTrials, type Trials } from './trial.js';
 
 /** What the checks of all certificates share. */
-export interface Tools {
+interface Tools {
   /** Absent if the accounts are in a shared store. */
   store: Store | undefined;
   solvers: Solvers;
@@ -70,7 +72,7 @@ async function checkProof(domain: string, solver: Solver, resolver: Resolver, po
 }
 
 /** Every check for one certificate. */
-export async function examine(settings: CertSettings, tools: Tools, context: Context) {
+async function examine(settings: CertSettings, tools: Tools, context: Context) {
   const findings: Finding[] = await checkHost(settings, context);
   const cert = { ...settings };
   try {
@@ -100,4 +102,55 @@ export async function examine(settings: CertSettings, tools: Tools, context: Con
     findings.push(await attempt('trial', () => trials.run(cert, solver, context)));
   }
   return findings;
+}
+
+export interface Report {
+  name: string;
+  findings: Finding[];
+}
+
+export interface ExamineOptions {
+  /** Where the CA would look for HTTP challenges. */
+  httpPort: number;
+  /** Also place a whole order, at `server` or else at the staging twin of each CA. */
+  trial?: { server: string | undefined } | undefined;
+  /** Called as each certificate finishes. */
+  onReport?: (report: Report) => void;
+}
+
+/** Runs the live checks. What is wrong is in the findings; it rejects if it is interrupted. */
+export async function examineAll(
+  config: Config,
+  certs: CertSettings[],
+  { httpPort, trial, onReport }: ExamineOptions,
+  context: Context,
+): Promise<Report[]> {
+  const { signal } = context;
+  const tools: Tools = {
+    store: config.store ? undefined : openFileStore(config.stateDir),
+    solvers: openSolvers(context),
+    trials: trial && (await openTrials(trial.server)),
+    httpPort,
+    directories: new Map(),
+  };
+  const reportOn = async (cert: CertSettings): Promise<Report> => {
+    const { name } = cert;
+    const findings = signal.aborted
+      ? []
+      : await examine(cert, tools, forCert(context, name)).catch((error: unknown) => [
+          failed('doctor', error),
+        ]);
+    if (!signal.aborted) onReport?.({ name, findings });
+    return { name, findings };
+  };
+  const limit = createLimiter(config.maxConcurrentRenewals ?? 5);
+  try {
+    const reports = await Promise.all(certs.map((cert) => limit(() => reportOn(cert))));
+    // Only now, when every probe has been taken down again.
+    signal.throwIfAborted();
+    return reports;
+  } finally {
+    await tools.trials?.close();
+    await tools.solvers.close();
+  }
 }

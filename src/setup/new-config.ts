@@ -1,14 +1,38 @@
-import { resolve } from 'node:path';
-import type { Session } from '../cli/session.js';
+import { lstat, mkdir, rm } from 'node:fs/promises';
+import { dirname, resolve } from 'node:path';
 import { namedConfig, parseConfig } from '../config/load.js';
 import type { Config } from '../config/settings.js';
 import type { Context } from '../system/context.js';
-import { UsageError } from '../system/errors.js';
+import { errnoOf, printable, UsageError } from '../system/errors.js';
+import { ifExists, writeNewFile } from '../system/files.js';
 import { ConfigError } from '../yaml/problems.js';
-import { refuseExisting } from './new-files.js';
+
+export async function refuseExisting(path: string, hint: string): Promise<void> {
+  if (!(await ifExists(lstat(path)))) return;
+  throw new UsageError('file-exists', `${printable(path)} exists already`, { hint });
+}
+
+/** Writes all of the files or none, and replaces nothing. */
+export async function createFiles(files: [path: string, text: string][], mode: number) {
+  const written: string[] = [];
+  try {
+    for (const [path, text] of files) {
+      await mkdir(dirname(path), { recursive: true });
+      await writeNewFile(path, text, { mode }).catch(async (error: unknown) => {
+        // A full disk leaves an empty file, which the next try would refuse to replace.
+        if (errnoOf(error) !== 'EEXIST') await rm(path).catch(() => undefined);
+        throw error;
+      });
+      written.push(path);
+    }
+  } catch (error) {
+    for (const path of written) await rm(path, { force: true });
+    throw error;
+  }
+}
 
 /** Where `init` and `import` write. `hint` is for when a file is there already. */
-export async function newConfigPath({ configPath }: Session, hint: string): Promise<string> {
+export async function newConfigPath(configPath: string | undefined, hint: string): Promise<string> {
   const file = namedConfig(configPath) ?? resolve('certs.yaml');
   await refuseExisting(file, hint);
   return file;
@@ -22,11 +46,4 @@ export async function loadDraft(text: string, file: string, context: Context): P
     if (!(error instanceof ConfigError)) throw error;
     throw new UsageError('bad-usage', error.problems.map(({ message }) => message).join('; '));
   }
-}
-
-/** The command, as it must be typed to find that config again. */
-export function commandFor({ configPath }: Session): string {
-  if (configPath === undefined) return 'certkeep';
-  const isWord = /^[\w./@+:-]+$/.test(configPath);
-  return `certkeep -c ${isWord ? configPath : `'${configPath.replaceAll("'", `'\\''`)}'`}`;
 }

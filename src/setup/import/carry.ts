@@ -7,7 +7,7 @@ import type { Context } from '../../system/context.js';
 import { resolveOwnership } from '../../system/users.js';
 import { readFacts } from '../../x509/pair.js';
 import type { Pair } from '../../x509/types.js';
-import { createFiles } from '../new-files.js';
+import { createFiles } from '../new-config.js';
 import { credentialsPath } from './compose.js';
 import { orListed, type FoundCert } from './found.js';
 

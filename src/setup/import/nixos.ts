@@ -15,7 +15,7 @@ import {
   type FoundCert,
   type ImportFlags,
 } from './found.js';
-import { readLegoAccounts } from './lego-accounts.js';
+import { readLegoAccounts } from './lego.js';
 
 type Options = Record<string, unknown>;
 const Options = v.record(v.string(), v.unknown());

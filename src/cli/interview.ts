@@ -1,11 +1,11 @@
 import { createInterface } from 'node:readline/promises';
 import * as v from 'valibot';
-import { certSchema } from '../../config/schema.js';
-import { SELF_SIGNED } from '../../config/servers.js';
-import type { Context } from '../../system/context.js';
-import { CertkeepError } from '../../system/errors.js';
-import { providerOf, textOf } from '../flags.js';
-import type { Flags } from '../session.js';
+import { certSchema } from '../config/schema.js';
+import { SELF_SIGNED } from '../config/servers.js';
+import type { Context } from '../system/context.js';
+import { CertkeepError } from '../system/errors.js';
+import { providerOf, textOf } from './flags.js';
+import type { Flags } from './session.js';
 
 /** Asks until `faultOf` finds nothing wrong with the answer. */
 type Ask = (question: string, faultOf?: (answer: string) => string | undefined) => Promise<string>;
