@@ -1,4 +1,5 @@
 import { defineConfig } from 'vitest/config';
+import { swapsForVitest } from './scripts/swaps.js';
 
 // The tests talk to loopback alone, whatever proxy, config or credentials the caller has set.
 const INHERITED = /^((https?|all|no)_proxy$|AWS_|CLOUDFLARE_|CF_|INWX_|RFC2136_|DNSUPDATE_|SOPS_)/i;
@@ -10,6 +11,7 @@ for (const name of ['CERTKEEP_CONFIG', 'NODE_EXTRA_CA_CERTS', 'NOTIFY_SOCKET']) 
 }
 
 export default defineConfig({
+  plugins: [swapsForVitest],
   test: {
     include: ['test/**/*.test.js'],
     globalSetup: ['test/support/temporary-root.js'],

@@ -1,21 +1,17 @@
-// Bundles certkeep and its dependencies into dist/, split so that each run loads only what it uses.
-import { chmodSync, existsSync, mkdirSync, readdirSync, readFileSync } from 'node:fs';
-import { renameSync, rmSync, statSync, writeFileSync } from 'node:fs';
-import { basename, dirname, join } from 'node:path';
-import { fileURLToPath } from 'node:url';
+// Bundles certkeep and its dependencies into dist/. "Dependencies" in docs/architecture.md has the layout.
 import { execFileSync } from 'node:child_process';
+import { chmodSync, existsSync, mkdirSync, readdirSync, readFileSync } from 'node:fs';
+import { renameSync, rmSync, writeFileSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { fileURLToPath } from 'node:url';
 import { build } from 'esbuild';
-import { bytecodeOf } from './bytecode.js';
-import { toCommonJs } from './commonjs.js';
-import { coreInOnePiece } from './core.js';
-import launcher from './launcher.cjs';
-import { withoutUnusedParts } from './trim.js';
+import { swapsForEsbuild } from './swaps.js';
 
 const root = fileURLToPath(new URL('..', import.meta.url));
 const dist = join(root, 'dist');
-const entryPoints = { certkeep: 'src/cli/main.ts', index: 'providers/index.ts' };
-const target = 'node20.19';
+const release = process.argv.includes('--release');
 const readJson = (path) => JSON.parse(readFileSync(join(root, path), 'utf8'));
+const quote = JSON.stringify;
 
 /** The bundled packages' licences ask that their text goes with them. */
 function licencesOf(inputs) {
@@ -39,57 +35,92 @@ function publish(path, contents) {
   renameSync(temporary, path);
 }
 
-const { outputFiles, metafile } = await build({
-  absWorkingDir: root,
-  entryPoints,
-  outdir: join(dist, 'chunks'),
-  entryNames: '[name]-[hash]',
-  outExtension: { '.js': '.cjs' },
-  bundle: true,
-  splitting: true,
-  format: 'esm',
-  platform: 'node',
-  target,
-  minifySyntax: true,
-  legalComments: 'none',
-  external: ['pg-native'],
-  define: { CERTKEEP_VERSION: JSON.stringify(readJson('package.json').version) },
-  plugins: [withoutUnusedParts, await coreInOnePiece(root)],
-  metafile: true,
-  write: false,
-});
-
-async function publishChunk({ path, text }) {
-  const source = await toCommonJs(text, target);
-  publish(path, source);
-  const bytecode = bytecodeOf(path, source);
-  if (bytecode) publish(launcher.bytecodePath(path), bytecode);
+function bundle(outfile, contents, options) {
+  return build({
+    absWorkingDir: root,
+    stdin: { contents, resolveDir: root },
+    outfile,
+    bundle: true,
+    platform: 'node',
+    target: 'node20.19',
+    // Names are kept, so that a stack trace can be read.
+    minifySyntax: true,
+    minifyWhitespace: true,
+    lineLimit: 200,
+    legalComments: 'none',
+    external: ['pg-native'],
+    logOverride: { 'empty-import-meta': 'error' },
+    metafile: true,
+    write: false,
+    ...options,
+  });
 }
 
-await Promise.all(outputFiles.map(publishChunk));
-const [command, library] = Object.values(entryPoints).map((source) =>
-  Object.entries(metafile.outputs).find(([, { entryPoint }]) => entryPoint === source),
+/** Node 20 cannot import TypeScript. */
+async function importSource(path) {
+  const { outputFiles } = await bundle('unwritten.js', `export * from ${quote(path)};`, {
+    format: 'esm',
+  });
+  return import(`data:text/javascript,${encodeURIComponent(outputFiles[0].text)}`);
+}
+
+const { BUNDLES } = await importSource('./src/system/bundles.ts');
+/** For each bundle, the names by which the sources import its packages. */
+const imported = new Map(Object.keys(BUNDLES).map((name) => [name, new Set()]));
+
+const heavyPackagesApart = {
+  name: 'heavy-packages-apart',
+  setup(bundler) {
+    for (const [name, filter] of Object.entries(BUNDLES)) {
+      bundler.onResolve({ filter }, ({ path }) => ({ path, namespace: name }));
+      bundler.onLoad({ filter, namespace: name }, ({ path }) => {
+        imported.get(name).add(path);
+        const loaded = `require('./src/system/bundles.ts').loadBundle(${quote(name)})`;
+        return { contents: `module.exports = ${loaded}[${quote(path)}]();`, resolveDir: root };
+      });
+    }
+  },
+};
+
+const main = await bundle(
+  'dist/main.cjs',
+  `exports.command = () => require('./src/cli/main.ts');
+   exports.library = () => require('./providers/index.ts');`,
+  {
+    banner: {
+      js: `'use strict'; const MAIN_URL = require('node:url').pathToFileURL(__filename).href;`,
+    },
+    define: {
+      CERTKEEP_VERSION: quote(readJson('package.json').version),
+      CERTKEEP_MAIN: '__filename',
+      'import.meta.url': 'MAIN_URL',
+    },
+    plugins: [swapsForEsbuild, heavyPackagesApart],
+  },
 );
-const chunkOf = ([path]) => `'./chunks/${basename(path)}'`;
-const start = `load(join(__dirname, ${chunkOf(command)})).main();\n`;
-const loader = readFileSync(join(root, 'scripts/launcher.cjs'), 'utf8');
-publish(join(dist, 'certkeep.cjs'), `#!/usr/bin/env node\n${loader}${start}`);
+const heavy = await Promise.all(
+  [...imported].map(([name, paths]) => {
+    const lines = [...paths]
+      .sort()
+      .map((at) => `exports[${quote(at)}] = () => require(${quote(at)});`);
+    return bundle(`dist/bundles/${name}.cjs`, lines.join('\n'));
+  }),
+);
+
+const results = [...heavy, main];
+const merged = (key) => Object.assign({}, ...results.map(({ metafile }) => metafile[key]));
+const metafile = { inputs: merged('inputs'), outputs: merged('outputs') };
+const exported = Object.keys(await importSource('./providers/index.ts'));
+
+if (release) rmSync(dist, { recursive: true, force: true });
+for (const { path, text } of results.flatMap(({ outputFiles }) => outputFiles)) publish(path, text);
+publish(join(dist, 'certkeep.cjs'), readFileSync(join(root, 'src/cli/start.cjs')));
 publish(
   join(dist, 'index.js'),
-  `import chunk from ${chunkOf(library)};\nexport const { ${library[1].exports.join(', ')} } = chunk;\n`,
+  `import main from './main.cjs';\nexport const { ${exported.join(', ')} } = main.library();\n`,
 );
 publish(join(dist, 'THIRD-PARTY-LICENSES.txt'), licencesOf(Object.keys(metafile.inputs)));
-
-// A release drops every old chunk. Otherwise recent ones stay, for a certkeep that is still running.
-const release = process.argv.includes('--release');
-const current = new Set(outputFiles.flatMap(({ path }) => [path, launcher.bytecodePath(path)]));
-const built = ['chunks', 'bytecode'].flatMap((folder) =>
-  readdirSync(join(dist, folder)).map((name) => join(dist, folder, name)),
-);
-for (const path of built) {
-  const age = Date.now() - (statSync(path, { throwIfNoEntry: false })?.mtimeMs ?? 0);
-  if (!current.has(path) && (release || age > 600_000)) rmSync(path, { force: true });
-}
+publish(join(root, '.cache/metafile.json'), JSON.stringify(metafile));
 
 if (release || !existsSync(join(dist, 'types'))) {
   const tsc = join(root, 'node_modules/typescript/bin/tsc');

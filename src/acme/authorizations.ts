@@ -23,7 +23,7 @@ export interface Task {
   started: boolean;
 }
 
-/** After a failure it starts no more, and it leaves no request running behind its caller. */
+/** After an error it starts no more, and it leaves no request running behind its caller. */
 async function mapSideBySide<In, Out>(
   items: In[],
   work: (item: In) => Promise<Out>,
@@ -139,10 +139,10 @@ export async function awaitValidation(signer: Signer, task: Task): Promise<void>
     pauseAtLeast(Math.min(retryAt - clock.now(), LONGEST_VALIDATION_PAUSE));
     return authorization.status === 'pending' ? undefined : true;
   };
-  const onTimeout = () => validationFailure(latest) ?? stillWaiting('pending', undefined);
+  const onTimeout = () => validationError(latest) ?? stillWaiting('pending', undefined);
   await poll(check, { signal, timeoutMs: POLL_DEADLINE, maxMs: SLOWEST_POLL_MS, onTimeout });
-  const failure = validationFailure(latest);
-  if (failure) throw failure;
+  const error = validationError(latest);
+  if (error) throw error;
 }
 
 const HINTS = new Map<string, string>(
@@ -154,7 +154,7 @@ const HINTS = new Map<string, string>(
 );
 
 /** Undefined unless one of them has failed. */
-export function validationFailure(authorizations: Authorization[]): CertkeepError | undefined {
+export function validationError(authorizations: Authorization[]): CertkeepError | undefined {
   const failed = authorizations.filter(({ status }) => !['valid', 'pending'].includes(status));
   const errorOf = ({ challenges }: Authorization) => challenges.find(({ error }) => error);
   // A CA that is still retrying leaves the authorization pending, with the error on its challenge.

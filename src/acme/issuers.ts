@@ -15,7 +15,8 @@ const loadProtocol = () => import('./protocol.js');
 export interface IssuersOptions {
   store: Store;
   stateDir: string;
-  acceptTerms: boolean;
+  /** Read at each use, since a daemon's config can change. */
+  readonly acceptTerms: boolean;
 }
 
 export interface Issuers {
@@ -65,12 +66,13 @@ function termsNotAccepted(ca: CaSettings): CertkeepError {
   });
 }
 
-export function openIssuers({ store, stateDir, acceptTerms }: IssuersOptions): Issuers {
+export function openIssuers(options: IssuersOptions): Issuers {
+  const { store, stateDir } = options;
   const connections = new Map<string, Connection>();
   const inTurn = createTurns();
 
   async function reach(ca: CaSettings, context: Context): ReturnType<Reach> {
-    if (!acceptTerms) throw termsNotAccepted(ca);
+    if (!options.acceptTerms) throw termsNotAccepted(ca);
     const protocol = await loadProtocol();
     const key = `${ca.server}\n${ca.serverCaFile ?? ''}`;
     const connection = connections.get(key) ?? new protocol.Connection(ca);

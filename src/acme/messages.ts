@@ -88,8 +88,8 @@ export function parseMessage<Schema extends v.GenericSchema>(
   const result = v.safeParse(schema, data, { abortEarly: true });
   if (result.success) return result.output;
   const field = v.getDotPath(result.issues[0]);
-  const fault = field === null ? 'it is not a JSON object' : `bad "${printable(field, 80)}"`;
-  throw badReply(`the CA's ${what} cannot be used: ${fault}`);
+  const reason = field === null ? 'it is not a JSON object' : `bad "${printable(field, 80)}"`;
+  throw badReply(`the CA's ${what} cannot be used: ${reason}`);
 }
 
 /** Undefined when the body is not JSON. */

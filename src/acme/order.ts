@@ -1,10 +1,12 @@
 import type { Challenge } from '../challenges/solver.js';
 import { CertkeepError, errnoOf, messageOf, toCertkeepError } from '../system/errors.js';
 import { sleep } from '../system/retry.js';
+import { childrenOf, expectTag, readElement, TAG } from '../x509/der.js';
+import { sha256Hex } from '../x509/keys.js';
 import { normalizeForeignName, sameNames } from '../x509/names.js';
 import { readFacts } from '../x509/pair.js';
 import { fetchAuthorizations, startValidations, tasksFor } from './authorizations.js';
-import { awaitValidation, roundsOf, validationFailure, type Task } from './authorizations.js';
+import { awaitValidation, roundsOf, validationError, type Task } from './authorizations.js';
 import type { OrderRequest } from './issuer.js';
 import { badReply } from './messages.js';
 import { awaitChange, download, fetchOrder, finalize, placeOrder } from './order-steps.js';
@@ -79,7 +81,7 @@ class Fulfilment {
       return await awaitChange(signer, { ...order, retryAt, took });
     } catch (error) {
       if (errnoOf(error) !== 'order-timeout') throw error;
-      throw validationFailure(await fetchAuthorizations(signer, order)) ?? error;
+      throw validationError(await fetchAuthorizations(signer, order)) ?? error;
     }
   }
 
@@ -96,10 +98,10 @@ class Fulfilment {
 
   async #explain(order: OrderState): Promise<CertkeepError> {
     if (order.status !== 'invalid') return badReply(`the order went back to ${order.status}`);
-    const failure = validationFailure(await fetchAuthorizations(this.signer, order));
+    const error = validationError(await fetchAuthorizations(this.signer, order));
     const reason = order.error ? describeProblem(order.error) : 'no reason given';
     const hint = 'Run `certkeep doctor`. The next run places a new order.';
-    return failure ?? new CertkeepError('order-failed', `the CA gave up: ${reason}`, { hint });
+    return error ?? new CertkeepError('order-failed', `the CA gave up: ${reason}`, { hint });
   }
 
   /** Never fails: answers that stay up stay on record, for the next run to remove. */
@@ -118,7 +120,7 @@ class Fulfilment {
     await this.#removal;
   }
 
-  /** A failure here must hide neither the certificate nor the order's own error. */
+  /** An error here must hide neither the certificate nor the order's own error. */
   async #record(url: string | undefined): Promise<void> {
     try {
       await this.request.saveProgress({ url, challenges: this.#answers });
@@ -133,6 +135,13 @@ class Fulfilment {
   }
 }
 
+/** RFC 2986 section 4.1: the key is the third field. The CA has checked the rest. */
+function keyIdOfCsr(csrPem: string): string {
+  const der = Buffer.from(csrPem.replace(/-----[A-Z ]+-----/g, ''), 'base64');
+  const info = expectTag(childrenOf(readElement(der))[0], TAG.sequence);
+  return sha256Hex(expectTag(childrenOf(info)[2], TAG.sequence).bytes);
+}
+
 /** Undefined if the earlier order is of no use. */
 async function resume(signer: Signer, request: OrderRequest, url: string) {
   const { log, clock } = signer.context;
@@ -142,9 +151,8 @@ async function resume(signer: Signer, request: OrderRequest, url: string) {
     if (order.status === 'invalid' || !sameNames(names, request.domains)) return undefined;
     log.info('resuming the earlier order');
     const chain = await new Fulfilment(signer, request, order).run();
-    const { readCsr } = await import('../x509/csr.js');
-    const [facts, csr] = [readFacts(chain), await readCsr(request.csrPem)];
-    return facts.keyId === csr.keyId && facts.notAfter > clock.now() ? chain : undefined;
+    const { keyId, notAfter } = readFacts(chain);
+    return keyId === keyIdOfCsr(request.csrPem) && notAfter > clock.now() ? chain : undefined;
   } catch (error) {
     if (!isDeadEnd(error)) throw error;
     log.debug(`the earlier order is of no use: ${messageOf(error)}`);

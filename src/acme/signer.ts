@@ -1,11 +1,64 @@
-import { setImmediate } from 'node:timers/promises';
-import type { Client, ClientExternalAccountBindingOptions } from 'acme-client';
+import { AsyncLocalStorage } from 'node:async_hooks';
+import { axios, Client, type ClientExternalAccountBindingOptions } from 'acme-client';
 import type { Context } from '../system/context.js';
 import { CertkeepError, messageOf, printable } from '../system/errors.js';
+import type { HttpResponse } from '../system/http.js';
 import type { Connection } from './connection.js';
-import type * as Library from './library.js';
-import { badReply } from './messages.js';
+import { badReply, parseJson } from './messages.js';
 import { retryAtOf } from './problems.js';
+
+// acme-client builds and signs the messages, and this adapter carries them. Its own transport
+// fetches a nonce for each request, has no deadline, and drops problem types and Retry-After.
+
+interface Exchange {
+  connection: Connection;
+  context: Context;
+  /** The last reply, since the library's steps return bodies only. */
+  response?: HttpResponse;
+}
+
+const exchanges = new AsyncLocalStorage<Exchange>();
+
+interface Answer {
+  status: number;
+  headers: Record<string, string>;
+  data: unknown;
+}
+
+function bodyOf(response: HttpResponse): unknown {
+  const json = parseJson(response.body);
+  if (typeof json === 'object' && json !== null) return json;
+  const text = response.body.toString();
+  if (text.includes('-----BEGIN CERTIFICATE-----')) return text;
+  if (text.trim() === '') return {};
+  throw badReply('the CA answered with neither JSON nor a certificate');
+}
+
+async function answer(method: string | undefined, url: string, body: string): Promise<Answer> {
+  const exchange = exchanges.getStore();
+  if (!exchange) throw new Error('acme-client was called outside a step');
+  const { connection, context } = exchange;
+  // Only the directory is fetched by GET, and only nonces by HEAD.
+  if (method === 'get') {
+    return { status: 200, headers: {}, data: await connection.directory(context) };
+  }
+  if (method === 'head') {
+    const headers = { 'replay-nonce': await connection.takeNonce(context) };
+    return { status: 200, headers, data: '' };
+  }
+  const response = await connection.send('POST', url, context, body);
+  exchange.response = response;
+  const { location, link } = response.headers;
+  const headers = { ...(location && { location }), ...(link && { link: String(link) }) };
+  return { status: response.status, headers, data: bodyOf(response) };
+}
+
+// What this throws has no `config`, so the library's own retries leave it alone.
+axios.defaults.adapter = async (config) => ({
+  ...(await answer(config.method, config.url ?? '', String(config.data))),
+  statusText: '',
+  config,
+});
 
 export interface Identity {
   keyPem: string;
@@ -29,25 +82,12 @@ export interface Signer {
   step(work: (client: Client) => Promise<unknown>): Promise<Reply>;
 }
 
-let library: typeof Library | undefined;
-
-/** Loading blocks the process, so it is done while the first nonce is on its way. */
-async function loadLibrary(connection: Connection, context: Context): Promise<typeof Library> {
-  await connection.directory(context);
-  if (library) return library;
-  const [loaded] = await Promise.all([
-    setImmediate().then(() => import('./library.js')),
-    connection.persist(() => connection.stockNonce(context), context),
-  ]);
-  return (library = loaded);
-}
-
 export async function openSigner(
   connection: Connection,
   { keyPem, url, eab }: Identity,
   context: Context,
 ): Promise<Signer> {
-  const { Client, exchanges } = await loadLibrary(connection, context);
+  await connection.directory(context);
   const client = new Client({
     directoryUrl: connection.server,
     accountKey: keyPem,
@@ -56,7 +96,7 @@ export async function openSigner(
   });
 
   async function attempt(work: (client: Client) => Promise<unknown>): Promise<Reply> {
-    const exchange: Library.Exchange = { connection, context };
+    const exchange: Exchange = { connection, context };
     const started = performance.now();
     try {
       const body = await exchanges.run(exchange, work, client);

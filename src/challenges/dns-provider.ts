@@ -7,8 +7,7 @@ import type { Context, Logger } from '../system/context.js';
 import { CertkeepError, errnoOf, messageOf } from '../system/errors.js';
 import { retry } from '../system/retry.js';
 import { formatDuration, MINUTE, SECOND } from '../system/time.js';
-import { dnsRecordOf } from './dns-record.js';
-import { forEachName, type Method } from './method.js';
+import { dnsRecordOf, forEachName, type Method } from './method.js';
 import { awaitPropagation } from './propagation.js';
 import type { Challenge } from './solver.js';
 

@@ -10,11 +10,9 @@ import { cnamesFrom, findDelegation } from '../dns/zones.js';
 import type { Context } from '../system/context.js';
 import { messageOf } from '../system/errors.js';
 import { SECOND } from '../system/time.js';
-import { dnsRecordOf } from './dns-record.js';
-import { forEachName, type Method } from './method.js';
+import { dnsRecordOf, forEachName, type Method } from './method.js';
 import { awaitPropagation } from './propagation.js';
-import { serveTcp } from './serve-tcp.js';
-import type { Serve, SharedListener, Stop } from './shared-listener.js';
+import { serveTcp, type Serve, type SharedListener, type Stop } from './shared-listener.js';
 
 type Respond = (bytes: Buffer, transport: 'udp' | 'tcp') => Buffer | undefined;
 

@@ -1,8 +1,7 @@
 import Fastify from 'fastify';
 import type { Context } from '../system/context.js';
 import type { Method } from './method.js';
-import { serveTcp } from './serve-tcp.js';
-import type { Serve, SharedListener } from './shared-listener.js';
+import { serveTcp, type Serve, type SharedListener } from './shared-listener.js';
 
 const MAX_TOKEN_LENGTH = 1024;
 

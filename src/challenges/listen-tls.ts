@@ -1,14 +1,27 @@
-import { createServer, type SecureContext } from 'node:tls';
+import { createSecureContext, type SecureContext, createServer } from 'node:tls';
 import { reverseName } from '../dns/names.js';
 import type { Context } from '../system/context.js';
 import { CertkeepError } from '../system/errors.js';
 import { poll } from '../system/retry.js';
-import { MINUTE } from '../system/time.js';
-import { alpnContextFor } from './alpn-certificate.js';
-import type { Method } from './method.js';
-import { serveTcp } from './serve-tcp.js';
-import type { Serve, SharedListener } from './shared-listener.js';
+import { DAY, MINUTE } from '../system/time.js';
+import { buildCertificate } from '../x509/builder.js';
+import { generateKey } from '../x509/keys.js';
+import { digestOf, type Method } from './method.js';
+import { serveTcp, type Serve, type SharedListener } from './shared-listener.js';
 import type { Challenge } from './solver.js';
+
+/** RFC 8737 section 3: self-signed, for this name alone, with the digest in a critical extension. */
+async function alpnContextFor(challenge: Challenge, now: number): Promise<SecureContext> {
+  const keyPem = await generateKey('ec256');
+  const cert = buildCertificate({
+    commonName: 'certkeep challenge',
+    use: { domain: challenge.domain, acmeDigest: digestOf(challenge) },
+    notBefore: now - DAY,
+    notAfter: now + DAY,
+    signer: { keyPem },
+  });
+  return createSecureContext({ key: keyPem, cert, minVersion: 'TLSv1.2' });
+}
 
 export interface AlpnAnswer {
   token: string;

@@ -14,7 +14,7 @@ export function digestOf({ keyAuthorization }: Challenge): Buffer {
 
 const PARALLEL_NAMES = 16;
 
-/** Does `work` once for each distinct name, a few at a time. The first failure ends the rest. */
+/** Does `work` once for each distinct name, a few at a time. The first error ends the rest. */
 export async function forEachName<T extends { name: string }, R>(
   items: T[],
   work: (name: string, atName: T[]) => Promise<R>,
@@ -32,4 +32,11 @@ export async function forEachName<T extends { name: string }, R>(
   const results = [...names].map((name) => limit(() => one(name)));
   await finishAll(results);
   return Promise.all(results);
+}
+
+/** RFC 8555 section 8.4. A wildcard shares the name of its parent. */
+export function dnsRecordOf(challenge: Challenge): { domain: string; name: string; value: string } {
+  const domain = challenge.domain.replace(/^\*\./, '');
+  const value = digestOf(challenge).toString('base64url');
+  return { domain, name: `_acme-challenge.${domain}`, value };
 }

@@ -34,7 +34,7 @@ interface Check {
 
 const DEFAULT_TIMEOUT_SECONDS = 120;
 const DEFAULT_INTERVAL_SECONDS = 2;
-const PROBLEMS_SHOWN = 4;
+const REASONS_SHOWN = 4;
 
 function unnamed(address: DnsServer): NameServer {
   return { name: '', addresses: [address] };
@@ -83,13 +83,13 @@ function describe({ server, lack }: Check): string {
 function timedOut(pending: Check[], seconds: number): CertkeepError {
   const name = pending[0]?.name ?? '';
   const atName = pending.filter((check) => check.name === name);
-  const problems = atName.slice(0, PROBLEMS_SHOWN).map(describe).join('; ');
+  const reasons = atName.slice(0, REASONS_SHOWN).map(describe).join('; ');
   const hint = atName.every(({ lack }) => lack?.kind === 'partial')
     ? 'The provider seems to replace the TXT value at a name. Make it add one beside the others, ' +
       'or with exec, set EXEC_SEQUENCE_INTERVAL=60.'
     : "Check that server's zone transfers, or raise the provider's _PROPAGATION_TIMEOUT. " +
       'If this host sees another view than the CA, set dnsResolver or dnsPropagationServers.';
-  const message = `the TXT record at ${name} is not everywhere after ${String(seconds)} s: ${problems}`;
+  const message = `the TXT record at ${name} is not everywhere after ${String(seconds)} s: ${reasons}`;
   return new CertkeepError('dns-propagation-timeout', message, { hint });
 }
 

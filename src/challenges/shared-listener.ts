@@ -1,4 +1,5 @@
-import { isIPv6 } from 'node:net';
+import { once } from 'node:events';
+import { isIPv6, type Server, type Socket } from 'node:net';
 import type { ListenAddress } from '../config/settings.js';
 import { CertkeepError, errnoOf, messageOf, printable } from '../system/errors.js';
 import { poll } from '../system/retry.js';
@@ -17,7 +18,7 @@ interface ListenerSettings {
 /** Another certkeep process holds the port only while its own names are being validated. */
 const BUSY_PORT_WAIT_MS = 5 * SECOND;
 
-const FAULTS: Record<string, [code: string, cause: string, hint: string]> = {
+const LISTEN_ERRORS: Record<string, [code: string, cause: string, hint: string]> = {
   EADDRINUSE: [
     'port-in-use',
     'another program listens there',
@@ -33,7 +34,7 @@ const FAULTS: Record<string, [code: string, cause: string, hint: string]> = {
 function cannotListen({ kind, address }: ListenerSettings, error: unknown): CertkeepError {
   const { host = '', port } = address;
   const where = `${isIPv6(host) ? `[${host}]` : host}:${String(port)}`;
-  const [code, cause, hint] = FAULTS[errnoOf(error) ?? ''] ?? [
+  const [code, cause, hint] = LISTEN_ERRORS[errnoOf(error) ?? ''] ?? [
     'listen-failed',
     printable(messageOf(error)),
     `Check that ${kind} names an address of this host.`,
@@ -66,7 +67,7 @@ export class SharedListener<T> {
     for (const key of keys) this.answers.delete(key);
     if (this.answers.size > 0) return;
     if (this.running) {
-      // Whoever started it has been told of a failure.
+      // Whoever started it has been told of an error.
       this.stopped = this.running.then((stop) => stop()).catch(() => undefined);
       this.running = undefined;
     }
@@ -106,5 +107,37 @@ export function createListenerPool<T>(): ListenerPool<T> {
         [...listeners.values()].map((each) => each.remove([...each.answers.keys()])),
       );
     },
+  };
+}
+
+/** A validation is one short exchange, so even a connection that keeps talking gets no longer. */
+const CONNECTION_LIFETIME_MS = 10 * SECOND;
+export const MAX_CONNECTIONS = 256;
+
+/** Listens on a port that anyone can reach, without letting slow or idle peers keep the CA out. */
+export async function serveTcp(server: Server, address: ListenAddress): Promise<Stop> {
+  const sockets = new Set<Socket>();
+  server.on('connection', (socket) => {
+    // The oldest gives way: turning the newest away would turn the CA away.
+    const [oldest] = sockets;
+    if (oldest && sockets.size >= MAX_CONNECTIONS) {
+      sockets.delete(oldest);
+      oldest.destroy();
+    }
+    sockets.add(socket);
+    const timer = setTimeout(() => socket.destroy(), CONNECTION_LIFETIME_MS).unref();
+    socket.on('error', () => socket.destroy());
+    socket.on('close', () => {
+      clearTimeout(timer);
+      sockets.delete(socket);
+    });
+  });
+  await once(server.listen(address), 'listening');
+  // From here on an error is one failed accept.
+  server.on('error', () => undefined);
+  return async () => {
+    const closed = once(server.close(), 'close');
+    for (const socket of sockets) socket.destroy();
+    await closed;
   };
 }

@@ -15,6 +15,7 @@ import {
   describeProblem,
 } from '../yaml/problems.js';
 import { plainLineFinder, readPlainYaml } from '../yaml/quick.js';
+import { loadBundlesFor } from './bundles.js';
 import { certNameFault, resolveCert, checkOneChallenge } from './certs.js';
 import { expandGlob, isGlob } from './glob.js';
 import { asMapping, knownEntries, readOptions, type Options } from './options.js';
@@ -238,7 +239,9 @@ export async function loadConfig(path: string, context: Context): Promise<Config
   try {
     // Before the reading, so that a change made meanwhile counts as a later one.
     const changedAt = changedAtOf(file);
-    return await parseConfig(await readConfigFile(file), file, context, changedAt);
+    const config = await parseConfig(await readConfigFile(file), file, context, changedAt);
+    loadBundlesFor(config, context.log);
+    return config;
   } catch (error) {
     if (error instanceof UsageError) throw error;
     if (errnoOf(error) === 'ENOENT') {

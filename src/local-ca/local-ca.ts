@@ -45,8 +45,8 @@ async function createAuthority(now: number): Promise<Authority> {
 }
 
 /** Clients trust this root, so a damaged or expiring one is never replaced unasked. */
-function unusable(fault: string): CertkeepError {
-  return new CertkeepError('local-ca-unusable', `the local CA ${fault}`, {
+function unusable(reason: string): CertkeepError {
+  return new CertkeepError('local-ca-unusable', `the local CA ${reason}`, {
     hint: 'Restore its record (.certkeep/local-ca in stateDir), or delete that to get a new root.',
   });
 }

@@ -38,7 +38,7 @@ export interface HttpClient {
 const UNTRUSTED = /CERT|UNABLE_TO_VERIFY|UNABLE_TO_GET_ISSUER/;
 
 /** Names the host alone: the rest of a URL may be a secret, as a webhook's is. */
-function connectionFailure(url: URL, error: unknown): CertkeepError {
+function connectionError(url: URL, error: unknown): CertkeepError {
   const code = errnoOf(error) ?? '';
   if (UNTRUSTED.test(code)) {
     const message = `cannot trust ${url.host}: ${printable(messageOf(error))}`;
@@ -106,7 +106,7 @@ async function exchange(request: HttpRequest, agents: Agents): Promise<HttpRespo
   } catch (error) {
     outgoing.destroy();
     signal?.throwIfAborted();
-    throw error instanceof CertkeepError ? error : connectionFailure(url, error);
+    throw error instanceof CertkeepError ? error : connectionError(url, error);
   } finally {
     clearTimeout(timer);
     signal?.removeEventListener('abort', stop);

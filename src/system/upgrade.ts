@@ -17,7 +17,7 @@ export function upgradeToTls(socket: Socket, options: ConnectionOptions): TLSSoc
     },
   });
   socket.on('data', (chunk) => stream.push(chunk) || socket.pause());
-  // A failure reaches TLS as the end of the stream, after whatever had arrived.
+  // An error reaches TLS as the end of the stream, after whatever had arrived.
   socket.on('error', () => undefined).on('close', () => stream.push(null));
   return connect({ ...options, socket: stream });
 }

@@ -6,7 +6,7 @@ import tls from 'node:tls';
 import { afterAll, beforeAll, beforeEach, describe, expect, it, onTestFinished } from 'vitest';
 import { accepts } from '../../pebble/ports.js';
 import { freePort, startBind } from '../../pebble/servers.js';
-import { MAX_CONNECTIONS } from '../../src/challenges/serve-tcp.js';
+import { MAX_CONNECTIONS } from '../../src/challenges/shared-listener.js';
 import { startFakeServer } from '../dns/fake-server.js';
 import { eventually } from '../support/cli.js';
 import { challengeFor, dnsSettings, failureOf, newProcess, solverFor, txtOf } from './support.js';

@@ -1,5 +1,5 @@
-// The build puts this in place of acme-client's axios instance. The adapter in ../library.ts carries
-// every request, so the rest of axios would only cost time: to load, and a millisecond per call.
+// scripts/swaps.js puts this in place of acme-client's axios instance. The adapter in ../signer.ts
+// carries every request, so the rest of axios would only cost time.
 
 interface Call {
   method: string;

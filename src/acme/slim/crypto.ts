@@ -1,14 +1,11 @@
-// The build puts this in place of acme-client's crypto module, which loads @peculiar/x509 and
-// decodes the account key anew for each request. These are the parts that its client calls.
-import type { KeyObject } from 'node:crypto';
+// scripts/swaps.js puts this in place of acme-client's crypto module, which loads
+// @peculiar/x509. These are the parts that its client calls.
 import { publicJwk, readPrivateKey } from '../../x509/keys.js';
 import { issuerNameOf, readCertificate, splitChain } from '../../x509/pair.js';
 
 type Pem = Buffer | string;
 
-export const keyObjectOf = (keyPem: Pem): KeyObject => readPrivateKey(String(keyPem));
-
-export const getJwk = (keyPem: Pem): object => publicJwk(keyObjectOf(keyPem));
+export const getJwk = (keyPem: Pem): object => publicJwk(readPrivateKey(String(keyPem)));
 
 export const splitPemChain = (pem: Pem): string[] => splitChain(String(pem));
 
