@@ -2,10 +2,11 @@ import type { CaSettings } from '../config/settings.js';
 import type { Context } from '../system/context.js';
 import { printable } from '../system/errors.js';
 import { createHttpClient, type HttpClient, type HttpResponse } from '../system/http.js';
-import { retry } from '../system/retry.js';
+import { createLimiter, retry } from '../system/retry.js';
 import { HOUR, MINUTE } from '../system/time.js';
 import { readRootsFile } from '../x509/files.js';
 import { badReply, DirectorySchema, parseJson, parseMessage, type Directory } from './messages.js';
+import { paceOf, type Endpoint, type Pace } from './pace.js';
 import { isObjection, isRefusal, refusalOf } from './problems.js';
 
 const DIRECTORY_LIFETIME = HOUR;
@@ -27,14 +28,20 @@ function nonceOf({ headers }: HttpResponse): string | undefined {
 export class Connection {
   readonly server: string;
   readonly #caFile: string | undefined;
+  readonly #pace: Pace;
+  #urls: Partial<Directory> = {};
   #http: HttpClient | undefined;
   #roots: string | undefined;
   #directory: { reply: Promise<DirectoryReply>; at: number; signal: AbortSignal } | undefined;
   #nonces: { value: string; at: number }[] = [];
+  readonly #nonceQueue = createLimiter(1);
+  /** Wakes the first in that queue. */
+  #onNonce: (() => void) | undefined;
 
   constructor(ca: CaSettings) {
     this.server = ca.server;
     this.#caFile = ca.serverCaFile;
+    this.#pace = paceOf(ca.server);
   }
 
   async directory(context: Context): Promise<DirectoryReply> {
@@ -58,14 +65,37 @@ export class Connection {
     const roots = this.#caFile === undefined ? undefined : await readRootsFile(this.#caFile);
     if (roots !== this.#roots) this.close();
     this.#roots = roots;
-    const response = await this.persist(() => this.send('GET', this.server, context), context);
+    // It waits for no socket, since those that hold one may be waiting for it.
+    const { signal } = context;
+    const response = await retry(() => this.send('GET', this.server, context), { signal });
     const date = Date.parse(response.headers.date ?? '');
     const directory = parseMessage(DirectorySchema, parseJson(response.body), 'directory');
+    this.#urls = directory;
     return { ...directory, date: Number.isNaN(date) ? undefined : date };
   }
 
-  /** One request. Anything but success is thrown as a `Refusal`. */
+  #endpointOf(url: string): Endpoint {
+    if (url === this.server) return 'directory';
+    const { renewalInfo, ...urls } = this.#urls;
+    if (renewalInfo && url.startsWith(renewalInfo)) return 'renewalInfo';
+    const names = ['newAccount', 'newOrder', 'revokeCert'] as const;
+    return names.find((name) => urls[name] === url) ?? 'other';
+  }
+
+  /** One request, when the CA's rate allows it. Anything but success is thrown as a `Refusal`. */
   async send(method: string, url: string, context: Context, body?: string): Promise<HttpResponse> {
+    await this.#pace.take(this.#endpointOf(url), context.signal);
+    const response = await this.#request(method, url, context, body);
+    const [value, at] = [nonceOf(response), context.clock.now()];
+    if (value !== undefined) {
+      this.#nonces = [...this.#nonces.slice(-MAX_NONCES), { value, at }];
+      this.#onNonce?.();
+    }
+    if (response.status >= 300) throw refusalOf(url, response, at);
+    return response;
+  }
+
+  async #request(method: string, url: string, { signal, log }: Context, body?: string) {
     // RFC 8555 section 6.1. Plain HTTP is followed only if the operator chose it.
     const schemes = ['https:', new URL(this.server).protocol];
     if (!URL.canParse(url) || !schemes.includes(new URL(url).protocol)) {
@@ -73,41 +103,51 @@ export class Connection {
     }
     this.#http ??= createHttpClient({ extraRootsPem: this.#roots });
     const headers = body === undefined ? undefined : { 'content-type': 'application/jose+json' };
-    const { signal, clock, log } = context;
     const response = await this.#http.request({ url, method, headers, body, signal });
     log.debug(`${method} ${printable(url)}: ${String(response.status)}`);
-    const value = nonceOf(response);
-    if (value !== undefined) {
-      this.#nonces = [...this.#nonces.slice(-MAX_NONCES), { value, at: clock.now() }];
-    }
-    if (response.status >= 300) throw refusalOf(url, response, clock.now());
     return response;
   }
 
-  /** Fetches a nonce unless a fresh one is at hand. */
-  async stockNonce(context: Context): Promise<void> {
-    const { newNonce } = await this.directory(context);
-    const oldest = context.clock.now() - NONCE_LIFETIME;
-    this.#nonces = this.#nonces.filter(({ at }) => at > oldest);
-    if (this.#nonces.length > 0) return;
-    // RFC 8555 section 7.2 allows both. Node drops the socket after a HEAD reply with no length.
-    const response = await this.send('GET', newNonce, context).catch((error: unknown) => {
-      if (!isObjection(error)) throw error;
-      return this.send('HEAD', newNonce, context);
-    });
-    if (nonceOf(response) === undefined) throw badReply('the CA gave no usable nonce');
-  }
-
-  /** The newest first: after `badNonce`, that is the one that came with the refusal. */
-  async takeNonce(context: Context): Promise<string> {
+  /** Undefined if one may be fetched now. The newest goes first, as RFC 8555 section 6.5 has it. */
+  async #awaitNonce({ clock, signal }: Context): Promise<string | undefined> {
     for (;;) {
-      await this.stockNonce(context);
+      signal.throwIfAborted();
       const nonce = this.#nonces.pop();
-      if (nonce) return nonce.value;
+      if (nonce && nonce.at > clock.now() - NONCE_LIFETIME) return nonce.value;
+      this.#nonces = [];
+      const wait = this.#pace.tryTake('newNonce');
+      if (wait === 0) return undefined;
+      await new Promise<void>((resolve) => {
+        this.#onNonce = resolve;
+        setTimeout(resolve, wait);
+      });
     }
   }
 
-  /** Repeats `work`, which must sign afresh, after a bad nonce, a dropped connection or a 5xx. */
+  async #fetchNonce(url: string, context: Context): Promise<string> {
+    // RFC 8555 section 7.2 allows both. Node drops the socket after a HEAD reply with no length.
+    let response = await this.#request('GET', url, context);
+    if (response.status >= 300 && isObjection(refusalOf(url, response, context.clock.now()))) {
+      await this.#pace.take('newNonce', context.signal);
+      response = await this.#request('HEAD', url, context);
+    }
+    if (response.status >= 300) throw refusalOf(url, response, context.clock.now());
+    const nonce = nonceOf(response);
+    if (nonce === undefined) throw badReply('the CA gave no usable nonce');
+    return nonce;
+  }
+
+  /** One that came with a reply, or a new one, whichever can be had first. */
+  async takeNonce(context: Context): Promise<string> {
+    const { newNonce } = await this.directory(context);
+    const nonce = await this.#nonceQueue(() => this.#awaitNonce(context), context.signal);
+    return nonce ?? this.#fetchNonce(newNonce, context);
+  }
+
+  /**
+   * Repeats `work`, which must sign afresh, after a bad nonce, a dropped connection or a 5xx. Each
+   * attempt first waits for a socket, so that neither its nonce nor its deadline ages in the queue.
+   */
   persist<T>(work: () => Promise<T>, { signal }: Context): Promise<T> {
     const withGoodNonce = async (): Promise<T> => {
       for (let attempt = 1; ; attempt++) {
@@ -118,7 +158,7 @@ export class Connection {
         }
       }
     };
-    return retry(withGoodNonce, { signal });
+    return retry(() => this.#pace.sockets(withGoodNonce, signal), { signal });
   }
 
   close(): void {

@@ -6,7 +6,9 @@ import type {
   DnsProviderFactory,
   ProviderContext,
 } from '../../providers/provider.js';
+import { atMost } from '../system/descriptors.js';
 import { CertkeepError, printable } from '../system/errors.js';
+import { createLimiter } from '../system/retry.js';
 
 export interface Providers {
   /** Certificates with the same provider and credentials share one login and one zone cache. */
@@ -28,6 +30,16 @@ const BUILT_IN: Record<ProviderName, () => Promise<{ default: DnsProviderFactory
   'acme-dns': () => import('../../providers/acme-dns.js'),
 };
 
+/** The built-in providers queue their own requests. A user's module may open a socket per call. */
+function withFewCalls(provider: DnsProvider): DnsProvider {
+  const limit = createLimiter(atMost(32));
+  return {
+    ...provider,
+    add: (records, signal) => limit(() => provider.add(records, signal), signal),
+    remove: (records, signal) => limit(() => provider.remove(records, signal), signal),
+  };
+}
+
 async function openProvider(nameOrPath: string, context: ProviderContext): Promise<DnsProvider> {
   const name = builtInProvider(nameOrPath);
   if (name) return (await BUILT_IN[name]()).default(context);
@@ -37,7 +49,7 @@ async function openProvider(nameOrPath: string, context: ProviderContext): Promi
     });
   }
   const { openOwnModule } = await import('../../providers/own-module.js');
-  return openOwnModule(nameOrPath, context);
+  return withFewCalls(await openOwnModule(nameOrPath, context));
 }
 
 export function openProviders(): Providers {

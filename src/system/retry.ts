@@ -71,15 +71,30 @@ export async function finishAll(work: Promise<unknown>[]): Promise<void> {
   if (failure) throw failure.reason;
 }
 
-export type Limiter = <T>(work: () => Promise<T>) => Promise<T>;
+/** Work that is still waiting when `signal` aborts leaves the queue, and never runs. */
+export type Limiter = <T>(work: () => Promise<T>, signal?: AbortSignal) => Promise<T>;
 
 /** Runs at most `limit` pieces of work at a time, first come first served. 0 is unlimited. */
 export function createLimiter(limit: number): Limiter {
   const waiting = new Set<() => void>();
   let free = limit === 0 ? Infinity : limit;
-  return async (work) => {
+  const wait = (signal?: AbortSignal) =>
+    new Promise<void>((resolve, reject) => {
+      signal?.throwIfAborted();
+      const enter = (): void => {
+        signal?.removeEventListener('abort', leave);
+        resolve();
+      };
+      const leave = (): void => {
+        waiting.delete(enter);
+        reject(signal?.reason as Error);
+      };
+      waiting.add(enter);
+      signal?.addEventListener('abort', leave, { once: true });
+    });
+  return async (work, signal) => {
     if (free > 0) free--;
-    else await new Promise<void>((resolve) => waiting.add(resolve));
+    else await wait(signal);
     try {
       return await work();
     } finally {
