@@ -4,34 +4,40 @@ import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { parseEnv } from 'node:util';
 import { packageFile, unpack } from '../pebble/debian.js';
-import { findProgram, startProcess } from '../pebble/servers.js';
-import { CLI, writeConfig } from '../test/support/cli.js';
-import { runToEnd } from './measure.js';
+import { startProcess, findProgram } from '../pebble/servers.js';
+import { writeConfig } from '../test/support/cli.js';
+import { runCertkeep, runToEnd } from './measure.js';
+import { peer } from './peers.js';
 
 const EMAIL = 'admin@example.test';
 const LEGOS_AT_ONCE = 5;
 const CERTBOT_PLUGIN = '/usr/lib/python3/dist-packages/certbot_dns_rfc2136';
 
-export function certkeep(lab, challenge = { webroot: lab.webroot }) {
-  const { relay, bind } = lab;
+/** `server` is the name server that certkeep asks whether a record has arrived. */
+export const byDns = ({ bind }, server = bind) => ({
+  dnsProvider: 'rfc2136',
+  environmentFile: bind.environmentFile,
+  dnsResolver: bind.address,
+  dnsPropagationServers: [server.address],
+});
+
+export const released = (lab, settings) => certkeep(lab, { ...settings, build: lab.released() });
+
+export function certkeep(lab, { challenge = { webroot: lab.webroot }, build = lab.today } = {}) {
+  const { relay } = lab;
   const directory = lab.newDirectory();
   const defaults = { email: EMAIL, server: relay.directoryUrl, serverCaFile: relay.caFile };
   const path = join(directory, 'certs.yaml');
   const configure = (certs) => writeConfig(directory, { acceptTerms: true, defaults, certs });
-  const issue = () => runToEnd(process.execPath, [CLI, '-c', path, 'issue']);
+  const issue = () => runCertkeep(build, '-c', path, 'issue');
   return {
+    directory,
     obtain(names) {
       configure(Object.fromEntries(names.map((name) => [name, challenge])));
       return issue();
     },
     obtainWildcard(name) {
-      const dns = {
-        dnsProvider: 'rfc2136',
-        environmentFile: bind.environmentFile,
-        dnsResolver: bind.address,
-        dnsPropagationServers: [bind.address],
-      };
-      configure({ [name]: { extraDomainNames: [`*.${name}`], ...dns } });
+      configure({ [name]: { extraDomainNames: [`*.${name}`], ...byDns(lab) } });
       return issue();
     },
     renew: issue,
@@ -48,7 +54,8 @@ export function lego(lab, { tuned } = {}) {
   const common = ['--server', relay.directoryUrl, '--path', lab.newDirectory(), '--accept-tos'];
   // Its check of the authoritative servers can only ask port 53.
   common.push('--email', EMAIL, '--dns.resolvers', bind.address, '--dns.disable-cp');
-  const call = (...args) => runToEnd(findProgram('lego').path, [...common, ...args], env);
+  const { path } = findProgram(peer('lego'));
+  const call = (...args) => runToEnd(path, [...common, ...args], env);
   const eachName = (command) => (names) => {
     const left = [...names];
     const work = async () => {
@@ -131,12 +138,13 @@ function caddyConfig({ relay, pebble }, directory, names) {
 }
 
 export function caddy(lab) {
+  const program = peer('caddy');
   const directory = lab.newDirectory();
   return {
     async obtain(names) {
       const path = join(directory, 'caddy.json');
       writeFileSync(path, JSON.stringify(caddyConfig(lab, directory, names)));
-      const server = await startProcess('caddy', ['run', '--config', path], {
+      const server = await startProcess(program, ['run', '--config', path], {
         env: { HOME: directory, XDG_DATA_HOME: directory, XDG_CONFIG_HOME: directory },
         ready: (output) => output.split('certificate obtained successfully').length > names.length,
         stopSignal: 'SIGKILL',

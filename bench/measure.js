@@ -1,13 +1,20 @@
 import { execFile } from 'node:child_process';
 import { readFileSync } from 'node:fs';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { promisify } from 'node:util';
+import { spawnCertkeep } from '../test/support/cli.js';
 
 const TICKS_PER_SECOND = 100;
+const QUIET = { ms: 2000, cpuSeconds: 0.05, tries: 150 };
 
 /** Rejects, with what the program printed, unless it exits 0. */
 export function runToEnd(program, args, env) {
   const options = { env: { ...process.env, ...env }, maxBuffer: 2 ** 26, timeout: 600_000 };
   return promisify(execFile)(program, args, options);
+}
+
+export function runCertkeep({ command: [program, ...script] }, ...args) {
+  return runToEnd(program, [...script, ...args]);
 }
 
 /** User and system time of a process itself, and of its children that have ended. See proc(5). */
@@ -19,6 +26,30 @@ export function cpuSeconds(pid) {
 
 export function residentMegabytes(pid) {
   return /VmRSS:\s*(\d+)/.exec(readFileSync(`/proc/${pid}/status`, 'utf8'))[1] / 1024;
+}
+
+/** Gives `work` a daemon that has just been started, and stops it afterwards. */
+export async function withDaemon({ command }, configFile, work) {
+  const daemon = spawnCertkeep(['-c', configFile, 'daemon'], { command });
+  const ended = daemon.done.then(({ stderr }) => {
+    throw new Error(`The daemon ended:\n${stderr.slice(-2000)}`);
+  });
+  try {
+    return await Promise.race([work(daemon), ended]);
+  } finally {
+    daemon.kill();
+    await daemon.done;
+  }
+}
+
+/** Resolves once a process has all but stopped using the CPU. */
+export async function untilQuiet({ pid }) {
+  for (let tries = 0; tries < QUIET.tries; tries++) {
+    const before = cpuSeconds(pid).own;
+    await sleep(QUIET.ms);
+    if (cpuSeconds(pid).own - before < QUIET.cpuSeconds) return;
+  }
+  throw new Error('The daemon never came to rest.');
 }
 
 /** What `work` costs in time, in the CPU of the programs that it runs, and in requests to the CA. */
@@ -48,6 +79,7 @@ export function summarize(samples) {
   };
 }
 
+export const formatMegabytes = (value) => `${value.toFixed(0)} MB`;
 export const formatSeconds = (value) => `${value.toFixed(2)} s`;
 
 export function printTable(title, rows) {

@@ -1,145 +1,144 @@
-// The rows in which certkeep runs alone, with thousands of certificates.
-import { chmodSync, existsSync, lstatSync, mkdirSync, readdirSync, readFileSync } from 'node:fs';
-import { readlinkSync, symlinkSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+// The rows with thousands of distinct certificates, beside the released version.
 import { setTimeout as sleep } from 'node:timers/promises';
-import { CLI, eventually, spawnCertkeep, writeConfig } from '../test/support/cli.js';
-import { cpuSeconds, formatSeconds, measure, median, printTable, printTarget } from './measure.js';
-import { residentMegabytes, runToEnd, summarize } from './measure.js';
+import { RELEASE, whyNoRelease } from '../test/release/build.js';
+import { eventually } from '../test/support/cli.js';
+import { openFleet } from './fleet.js';
+import { cpuSeconds, formatMegabytes, formatSeconds, measure, median } from './measure.js';
+import { printTable, printTarget, residentMegabytes, runToEnd, summarize } from './measure.js';
+import { untilQuiet, withDaemon } from './measure.js';
 
 const SIZES = [1000, 10_000];
-const DAEMON_SIZE = 1000;
-const RENEWALS_PER_SAMPLE = 250;
-const SETTLE_MS = 150_000;
-const IDLE_MS = 30_000;
+const MEGABYTES_ALLOWED = { 1000: 90, 10_000: 160 };
+const STARTED_MS = 8000;
+const RENEWAL_SAMPLES = 4;
 const REPORT_PEAK = `data:text/javascript,process.on('exit',()=>console.error(process.resourceUsage().maxRSS))`;
+const [FIRST, LATER] = ['certkeep, first run', 'certkeep, later run'];
 
-/** Reads a tree once, and gives a function that writes it elsewhere. `cpSync` is far slower. */
-function copierOf(path) {
-  const stats = lstatSync(path);
-  if (stats.isSymbolicLink()) return symlinkSync.bind(null, readlinkSync(path));
-  const data = stats.isFile() ? readFileSync(path) : undefined;
-  const children = data ? [] : readdirSync(path).map((name) => [name, copierOf(join(path, name))]);
-  return (target) => {
-    if (data) writeFileSync(target, data);
-    else mkdirSync(target);
-    chmodSync(target, stats.mode);
-    for (const [name, copy] of children) copy(join(target, name));
-  };
+/** In this order, because today's build remembers what its first run learned. */
+function runsOf(lab) {
+  const released = whyNoRelease() ? [] : [{ name: RELEASE, build: lab.released() }];
+  return [...released, { name: FIRST, build: lab.today }, { name: LATER, build: lab.today }];
 }
 
-/** Orders one certificate and files it under `count` names: ordering each would take minutes. */
-async function createFleet(lab, count) {
-  const directory = lab.newDirectory();
-  const state = join(directory, 'state');
-  const { relay, webroot } = lab;
-  const defaults = { server: relay.directoryUrl, serverCaFile: relay.caFile, webroot };
-  const configure = (names, settingsOf) => {
-    const certs = Object.fromEntries(names.map((name) => [name, settingsOf(name)]));
-    return writeConfig(directory, { acceptTerms: true, defaults, certs });
-  };
-  const names = lab.newNames(count);
-  const [first, ...others] = names;
-  const path = configure([first], () => ({}));
-  await runToEnd(process.execPath, [CLI, '-c', path, 'issue']);
-
-  const recordOf = (collection, name) => join(state, '.certkeep', collection, `${name}.json`);
-  const collections = readdirSync(join(state, '.certkeep')).filter((collection) =>
-    existsSync(recordOf(collection, first)),
-  );
-  const places = collections.map((collection) => (name) => recordOf(collection, name));
-  for (const placeOf of [(name) => join(state, name), ...places]) {
-    const copy = copierOf(placeOf(first));
-    for (const name of others) copy(placeOf(name));
+async function runWithNothingDue(lab, { command: [node, script] }, { path }, count) {
+  const args = ['--import', REPORT_PEAK, script, '-c', path, 'issue'];
+  const { result, ...sample } = await measure(lab.relay, () => runToEnd(node, args));
+  if (result.stdout.split('nothing to do').length <= count || sample.requests > 0) {
+    throw new Error(`Some work was due:\n${result.stdout.slice(0, 500)}`);
   }
-  configure(names, () => ({ domain: first }));
-  return {
-    path,
-    giveEachANewDomain: () => configure(names, (name) => ({ domain: `new-${name}` })),
-  };
+  return { ...sample, peak: /(\d+)\s*$/.exec(result.stderr)[1] / 1024 };
 }
 
-async function measureFleet(lab, count, rounds) {
-  const { path } = await createFleet(lab, count);
-  const args = ['--import', REPORT_PEAK, CLI, '-c', path, 'issue'];
-  const samples = [];
+async function nothingDue(lab, count, rounds) {
+  const fleet = await openFleet(lab, count);
+  const runs = runsOf(lab).map((run) => ({ ...run, samples: [] }));
   for (let round = 0; round < rounds; round++) {
-    const sample = await measure(lab.relay, () => runToEnd(process.execPath, args));
-    const { stdout, stderr } = sample.result;
-    if (stdout.split('nothing to do').length <= count) throw new Error('Some work was due.');
-    samples.push({ ...sample, peak: /(\d+)\s*$/.exec(stderr)[1] / 1024 });
+    if (round > 0) fleet.forget();
+    for (const { build, samples } of runs) {
+      samples.push(await runWithNothingDue(lab, build, fleet, count));
+    }
   }
-  return { count, ...summarize(samples), peak: median(samples.map(({ peak }) => peak)) };
+  return runs.map(({ name, samples }) => {
+    return { name, ...summarize(samples), peak: median(samples.map(({ peak }) => peak)) };
+  });
 }
 
-export async function scale(lab, { rounds }) {
-  const results = [];
-  for (const count of SIZES) results.push(await measureFleet(lab, count, rounds));
-  printTable(
-    'Nothing due, thousands of certificates',
-    results.map((result) => ({
-      Certificates: result.count,
-      Best: formatSeconds(result.best),
-      Median: formatSeconds(result.median),
-      CPU: formatSeconds(result.cpu),
-      'Peak memory': `${result.peak.toFixed(0)} MB`,
-      Requests: result.requests,
-    })),
-  );
-  const [small, large] = results;
-  printTarget('Time for ten times as many', large.best / small.best, 10);
-  printTarget('Memory for ten times as many', large.peak / small.peak, 10);
+export async function scale(lab, { rounds, sizes = SIZES }) {
+  for (const count of sizes) {
+    const results = await nothingDue(lab, count, rounds);
+    printTable(
+      `Nothing due, ${count} distinct certificates`,
+      results.map((result) => ({
+        Build: result.name,
+        Best: formatSeconds(result.best),
+        Median: formatSeconds(result.median),
+        CPU: formatSeconds(result.cpu),
+        'Peak memory': formatMegabytes(result.peak),
+      })),
+    );
+    const [released, later] = [results[0], results.at(-1)];
+    if (released.name === RELEASE && count === sizes.at(-1)) {
+      printTarget(`CPU of a later run against ${RELEASE}`, later.cpu / released.cpu, 0.25);
+    }
+  }
 }
 
-/** A daemon looks once more at files that it has changed, and V8 may take 100 s to free memory. */
-async function whileIdle(moment, pid) {
-  await sleep(SETTLE_MS);
-  const before = cpuSeconds(pid).own;
-  await sleep(IDLE_MS);
-  const percent = ((cpuSeconds(pid).own - before) / (IDLE_MS / 1000)) * 100;
-  return { moment, megabytes: residentMegabytes(pid), percent };
+async function percentWhileIdle(child, seconds) {
+  await untilQuiet(child);
+  const before = cpuSeconds(child.pid).own;
+  await sleep(seconds * 1000);
+  return ((cpuSeconds(child.pid).own - before) / seconds) * 100;
 }
 
-async function whileRenewing(daemon, relay) {
+const formatPercent = (value) => (value === undefined ? '' : `${value.toFixed(2)}%`);
+
+async function watchStart(child, idleSeconds) {
+  await sleep(STARTED_MS);
+  const started = { megabytes: residentMegabytes(child.pid), cpu: cpuSeconds(child.pid).own };
+  if (!idleSeconds) return untilQuiet(child).then(() => started);
+  const percent = await percentWhileIdle(child, idleSeconds);
+  return { ...started, percent, idleMegabytes: residentMegabytes(child.pid) };
+}
+
+export async function daemon(lab, { sizes = SIZES, idleSeconds }) {
+  for (const count of sizes) {
+    const { path } = await openFleet(lab, count);
+    const results = [];
+    lab.relay.reset();
+    for (const { name, build } of runsOf(lab)) {
+      const watch = (child) => watchStart(child, name === FIRST ? 0 : idleSeconds);
+      results.push({ name, ...(await withDaemon(build, path, watch)) });
+    }
+    if (lab.relay.requests.length > 0) throw new Error('Some work was due.');
+    printTable(
+      `A daemon with ${count} distinct certificates`,
+      results.map(({ name, megabytes, cpu, percent, idleMegabytes }) => ({
+        Build: name,
+        [`Resident after ${STARTED_MS / 1000} s`]: formatMegabytes(megabytes),
+        'CPU until then': formatSeconds(cpu),
+        [`Share of a core, idle for ${idleSeconds} s`]: formatPercent(percent),
+        'Resident then': idleMegabytes ? formatMegabytes(idleMegabytes) : '',
+      })),
+    );
+    const allowed = MEGABYTES_ALLOWED[count];
+    for (const { name, megabytes } of results.slice(-2)) {
+      if (allowed) printTarget(`Megabytes of ${name}`, megabytes, allowed);
+    }
+    printTarget('Percent of a core when idle', results.at(-1).percent, 1);
+  }
+}
+
+async function whileRenewing(child, relay, count) {
   const samples = [];
-  const renewed = () => daemon.output.stderr.split('renewed, valid').length - 1;
-  for (let goal = RENEWALS_PER_SAMPLE; goal <= DAEMON_SIZE; goal += RENEWALS_PER_SAMPLE) {
+  const renewed = () => child.output.stderr.split('renewed, valid').length - 1;
+  for (let sample = 1; sample <= RENEWAL_SAMPLES; sample++) {
+    const goal = Math.ceil((count * sample) / RENEWAL_SAMPLES);
     await eventually(() => renewed() >= goal, { timeoutMs: 300_000, intervalMs: 250 });
-    samples.push({ moment: `After ${goal} renewals`, megabytes: residentMegabytes(daemon.pid) });
+    samples.push({ moment: `After ${goal} renewals`, megabytes: residentMegabytes(child.pid) });
     relay.reset();
   }
   return samples;
 }
 
-export async function idleDaemon(lab) {
-  const { relay } = lab;
-  const { latencyMs } = relay;
-  const fleet = await createFleet(lab, DAEMON_SIZE);
-  const daemon = spawnCertkeep(['-c', fleet.path, 'daemon']);
-  const samples = [];
-  try {
-    samples.push(await whileIdle('Idle', daemon.pid));
-    // Only memory is measured here, so the renewals need not wait.
-    relay.latencyMs = 0;
-    fleet.giveEachANewDomain();
-    daemon.kill('SIGHUP');
-    samples.push(...(await whileRenewing(daemon, relay)));
-    samples.push(await whileIdle('Idle again', daemon.pid));
-  } finally {
-    relay.latencyMs = latencyMs;
-    daemon.kill();
-    await daemon.done;
-  }
+/** Whether a daemon gives back what renewing takes. V8 may need 100 s for that. */
+export async function renewing(lab, { sizes: [count] = SIZES, idleSeconds }) {
+  const fleet = await openFleet(lab, count, lab.newDirectory());
+  const samples = await withDaemon(lab.today, fleet.path, async (child) => {
+    const idle = async (moment) => {
+      const percent = await percentWhileIdle(child, idleSeconds);
+      return { moment, percent, megabytes: residentMegabytes(child.pid) };
+    };
+    const before = await idle('Idle');
+    fleet.configure((name) => ({ domain: `new-${name}` }));
+    child.kill('SIGHUP');
+    return [before, ...(await whileRenewing(child, lab.relay, count)), await idle('Idle again')];
+  });
   printTable(
-    `A daemon with ${DAEMON_SIZE} certificates`,
+    `A daemon that renews ${count} certificates`,
     samples.map(({ moment, megabytes, percent }) => ({
       Moment: moment,
-      Resident: `${megabytes.toFixed(0)} MB`,
-      'Share of a core': percent === undefined ? '' : `${percent.toFixed(2)}%`,
+      Resident: formatMegabytes(megabytes),
+      'Share of a core': formatPercent(percent),
     })),
   );
-  const [before, after] = [samples[0], samples.at(-1)];
-  printTarget('Megabytes when idle', before.megabytes, 110);
-  printTarget('Megabytes when idle again', after.megabytes, 110);
-  printTarget('Percent of a core when idle', Math.max(before.percent, after.percent), 1);
 }
