@@ -82,6 +82,18 @@ const heavyPackagesApart = {
   },
 };
 
+/** A bundle holds the files that an `import` finds, as in the tests, though `require` keeps them lazy. */
+const resolvedAsImports = {
+  name: 'resolved-as-imports',
+  setup(bundler) {
+    bundler.onResolve({ filter: /^/ }, ({ importer, path }) =>
+      importer === '<stdin>'
+        ? bundler.resolve(path, { kind: 'import-statement', resolveDir: root })
+        : undefined,
+    );
+  },
+};
+
 const main = await bundle(
   'dist/main.cjs',
   `exports.command = () => require('./src/cli/main.ts');
@@ -103,7 +115,7 @@ const heavy = await Promise.all(
     const lines = [...paths]
       .sort()
       .map((at) => `exports[${quote(at)}] = () => require(${quote(at)});`);
-    return bundle(`dist/bundles/${name}.cjs`, lines.join('\n'));
+    return bundle(`dist/bundles/${name}.cjs`, lines.join('\n'), { plugins: [resolvedAsImports] });
   }),
 );
 

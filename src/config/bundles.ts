@@ -7,6 +7,7 @@ import type { CertSettings, Config } from './settings.js';
 
 const OF_PROVIDER: Partial<Record<ProviderName, BundleName>> = {
   route53: 'aws',
+  cloudflare: 'cloudflare',
 };
 
 function* bundlesFor(cert: CertSettings): Generator<BundleName> {

@@ -7,6 +7,7 @@ declare const CERTKEEP_MAIN: string | undefined;
 /** The heavy packages, by the file in dist/bundles/ that the build puts them in. */
 export const BUNDLES = {
   aws: /^@aws-sdk[/]/,
+  cloudflare: /^cloudflare([/]|$)/,
   fastify: /^fastify$/,
   metrics: /^prom-client$/,
   pg: /^pg$/,

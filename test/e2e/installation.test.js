@@ -4,6 +4,9 @@ import { join } from 'node:path';
 import { Linter } from 'eslint';
 import { describe, expect, onTestFinished, test } from 'vitest';
 import { useCa } from '../daemon/support.js';
+import { environmentFile } from '../providers/fixtures.js';
+import { startCloudflare } from '../providers/stand-ins/cloudflare.js';
+import { startRoute53 } from '../providers/stand-ins/route53.js';
 import { certkeep, CLI, eventually, ROOT, spawnCertkeep } from '../support/cli.js';
 import { tempDir, writeConfig } from '../support/cli.js';
 
@@ -68,6 +71,31 @@ describe('when the installed files are deleted', () => {
     expect(existsSync(store)).toBe(true);
   });
 
+  test.each([
+    ['route53', startRoute53],
+    ['cloudflare', startCloudflare],
+  ])('a daemon still has the SDK of %s', async (dnsProvider, start) => {
+    const api = await start(ca.bind);
+    onTestFinished(() => api.stop());
+    const settings = {
+      ...ca.byDns,
+      dnsProvider,
+      environmentFile: environmentFile(api.credentials),
+    };
+    const name = `${dnsProvider}.example.test`;
+    const host = install({ [name]: settings });
+    expect((await host.run(['issue'])).status).toBe(0);
+    const chain = () => readFileSync(host.path('state', name, 'fullchain.pem'), 'utf8');
+    const before = chain();
+    const daemon = host.spawn(['daemon']);
+    await eventually(() => /started with/.test(daemon.output.stderr));
+    host.remove();
+    host.configure({ [name]: { ...settings, keyType: 'ec384' } });
+    daemon.kill('SIGHUP');
+    await eventually(() => chain() !== before);
+    expect(daemon.output.stderr).not.toMatch(/cannot be loaded/);
+  });
+
   test('a daemon that has never ordered still can', async () => {
     const { certs } = everyKind();
     const host = install(certs);
@@ -97,7 +125,7 @@ test('a missing bundle fails only the certificates that need it, with a next ste
 test.each([
   ['rfc2136', []],
   ['route53', ['aws.cjs']],
-  ['cloudflare', []],
+  ['cloudflare', ['cloudflare.cjs']],
 ])('a config with %s reads the bundles %j and no other', async (dnsProvider, expected) => {
   const host = install({ 'a.example.test': { ...ca.byDns, dnsProvider } });
   const report = "process.on('exit', () => console.error(Object.keys(require.cache).join('\\n')));";
