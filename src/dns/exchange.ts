@@ -2,15 +2,15 @@ import { createSocket } from 'node:dgram';
 import { lookup } from 'node:dns/promises';
 import { setMaxListeners } from 'node:events';
 import { connect, isIP, isIPv6 } from 'node:net';
-import { atMost } from '../system/descriptors.js';
 import { CertkeepError, errnoOf, messageOf, printable } from '../system/errors.js';
-import { createLimiter, type Limiter } from '../system/retry.js';
 import { EDNS_UDP_BYTES, HEADER_BYTES, type Message } from './message.js';
 import { formatServer, type DnsServer } from './servers.js';
+import { withSocket } from './sockets.js';
 import { decodeHeader, decodeMessage, frame, onFrames } from './wire.js';
 
 export interface ExchangeOptions {
   signal: AbortSignal;
+  /** From when the message is sent: the wait for a free socket does not count. */
   timeoutMs: number;
 }
 
@@ -152,16 +152,6 @@ export async function addressesOf(
   return found.map(({ address }) => ({ host: address, port: server.port }));
 }
 
-const sockets = new Map<string, Limiter>();
-
-/** Each query has a socket of its own, and a hundred orders may be asking about many names each. */
-function socketsTo(address: DnsServer): Limiter {
-  const key = formatServer(address);
-  const limit = sockets.get(key) ?? createLimiter(atMost(32));
-  sockets.set(key, limit);
-  return limit;
-}
-
 /** Sends one message and returns its reply: by UDP with resends, and by TCP where that fails. */
 export async function exchange(
   server: DnsServer,
@@ -178,7 +168,9 @@ export async function exchange(
   const each = { signal: options.signal, timeoutMs: options.timeoutMs / addresses.length };
   for (const address of addresses) {
     try {
-      const bytes = await socketsTo(address)(() => askAddress(address, request, each), each.signal);
+      const bytes = await withSocket(formatServer(address), options.signal, () =>
+        askAddress(address, request, each),
+      );
       return { ...decodeMessage(bytes), bytes };
     } catch (error) {
       note(error);
