@@ -109,6 +109,8 @@ to its options. [certs.example.yaml](../certs.example.yaml) is a commented examp
 - \`include\` knows \`*\`, \`?\`, \`[a-z]\` and \`**\`. An included file holds only \`certs\`.
 - \`renewWindow\` has crontab's five fields. If it restricts both kinds of day, either is enough.
 - The limits are 16 MB for all files together, 100,000 certificates, and 1,000 names on each.
+  That much loads in 512 MB of heap. A rare form of YAML that spans a whole large file, such as a tag
+  on it, needs about a hundred times the file's size, as does SOPS; it is refused if that is not free.
 
 For completion in an editor, start the file with
 \`# yaml-language-server: $schema=certs.schema.json\` and put [certs.schema.json](certs.schema.json)

@@ -4,7 +4,14 @@ import { messageOf, printable } from '../system/errors.js';
 import { identifierType, normalizeName } from '../x509/names.js';
 import type { Place } from '../yaml/problems.js';
 import type { Options } from './options.js';
-import { challengeOptions, DEFAULTS, type CertOptions, type ChallengeOptions } from './schema.js';
+import {
+  challengeOptions,
+  OPTION_GROUPS,
+  perDomainSchema,
+  DEFAULTS,
+  type CertOptions,
+  type ChallengeOptions,
+} from './schema.js';
 import { resolveServer, SELF_SIGNED } from './servers.js';
 import type {
   CertSettings,
@@ -17,13 +24,18 @@ import type {
 export const CHALLENGE_KEYS = Object.keys(challengeOptions) as (keyof typeof challengeOptions)[];
 const NO_CHALLENGE = Object.fromEntries(CHALLENGE_KEYS.map((key) => [key, null]));
 
+/** For every list and table that is empty: thousands of settings stay in memory, and none changes. */
+const [NO_ITEMS, NO_ENTRIES]: [never[], Record<string, never>] = [[], {}];
+
+const unique = (items?: string[] | null): string[] => (items ? [...new Set(items)] : NO_ITEMS);
+
 export function checkOneChallenge(options: ChallengeOptions, place: Place): void {
   const chosen = CHALLENGE_KEYS.filter((key) => options[key]);
   if (chosen[1]) place.at(chosen[1]).error(`choose one challenge, not ${chosen.join(' and ')}`);
 }
 
 /** `null` clears an inherited value, and a challenge of one's own replaces an inherited one. */
-export function inherit<T extends ChallengeOptions>(inherited: T, own: T): T {
+function inherit<T extends ChallengeOptions>(inherited: T, own: T): T {
   const replaces = CHALLENGE_KEYS.some((key) => own[key]);
   return Object.assign({}, inherited, replaces ? NO_CHALLENGE : {}, own);
 }
@@ -32,13 +44,13 @@ function dnsSettings(options: ChallengeOptions): DnsSettings {
   const zone = options.dnsZone?.replace(/\.$/, '');
   return {
     environmentFile: options.environmentFile ?? undefined,
-    credentialFiles: options.credentialFiles ?? {},
-    resolvers: options.dnsResolver ?? [],
+    credentialFiles: options.credentialFiles ?? NO_ENTRIES,
+    resolvers: options.dnsResolver ?? NO_ITEMS,
     zone: zone ? domainToASCII(zone) || zone : undefined,
     propagationCheck: options.dnsPropagationCheck ?? DEFAULTS.dnsPropagationCheck,
     recursivePropagationCheck:
       options.dnsRecursivePropagationCheck ?? DEFAULTS.dnsRecursivePropagationCheck,
-    propagationServers: options.dnsPropagationServers ?? [],
+    propagationServers: options.dnsPropagationServers ?? NO_ITEMS,
     propagationWaitSeconds: options.dnsPropagationWait ?? undefined,
   };
 }
@@ -56,7 +68,7 @@ function challengeOf(options: ChallengeOptions): ChallengeSettings | undefined {
 function resolvePerDomain(options: CertOptions, domains: string[], place: Place) {
   const perDomain = new Map<string, ChallengeSettings>();
   for (const [written, own] of Object.entries(options.perDomain ?? {})) {
-    const at = place.at('perDomain', written);
+    const at = place.at('perDomain').at(written);
     checkOneChallenge(own, at);
     const challenge = challengeOf(inherit<ChallengeOptions>(options, own));
     try {
@@ -84,13 +96,13 @@ function unfitFor(name: string, challenge: ChallengeSettings): string | undefine
   return undefined;
 }
 
-export function resolveChallenges(
+function resolveChallenges(
   options: CertOptions,
+  challenge: ChallengeSettings | undefined,
   domains: string[],
   place: Place,
 ): Pick<CertSettings, 'challenge' | 'perDomain'> {
   const perDomain = resolvePerDomain(options, domains, place);
-  const challenge = challengeOf(options);
   // A CSR's names are not known until the job reads it.
   const isNeeded = options.csr
     ? challenge !== undefined || perDomain.size === 0
@@ -103,7 +115,10 @@ export function resolveChallenges(
     const unfit = used && unfitFor(name, used);
     if (unfit) place.error(unfit);
   }
-  return { challenge: isNeeded ? challenge : undefined, perDomain: Object.fromEntries(perDomain) };
+  return {
+    challenge: isNeeded ? challenge : undefined,
+    perDomain: perDomain.size > 0 ? Object.fromEntries(perDomain) : NO_ENTRIES,
+  };
 }
 
 /** Leaves room within a file name's 255 bytes for the suffixes of state and temporary files. */
@@ -141,7 +156,9 @@ function mainName(name: string, { values, invalid, place }: Options<CertOptions>
   }
 }
 
-function noteCoveredNames(domains: Set<string>, place: Place): void {
+function noteCoveredNames(names: string[], place: Place): void {
+  if (!names.some((name) => name.startsWith('*'))) return;
+  const domains = new Set(names);
   for (const name of domains) {
     const wildcard = name.replace(/^[^.]+/, '*');
     if (wildcard === name || !domains.has(wildcard)) continue;
@@ -159,9 +176,10 @@ function resolveCa(options: CertOptions): CaSettings {
 }
 
 function resolveCopies(options: CertOptions, place: Place): CopySettings[] {
-  return (options.copies ?? []).map((copy, index) => {
+  if (!options.copies) return NO_ITEMS;
+  return options.copies.map((copy, index) => {
     if (copy.passwordFile && copy.content !== 'pkcs12') {
-      place.at('copies', index, 'passwordFile').error('passwordFile needs "content: pkcs12"');
+      place.at('copies').at(index).at('passwordFile').error('passwordFile needs "content: pkcs12"');
     }
     return {
       path: copy.path,
@@ -170,7 +188,7 @@ function resolveCopies(options: CertOptions, place: Place): CopySettings[] {
       group: copy.group ?? undefined,
       mode: copy.mode ?? DEFAULT_COPY_MODE,
       passwordFile: copy.passwordFile ?? undefined,
-      restartServices: [...new Set(copy.restartServices)],
+      restartServices: unique(copy.restartServices),
     };
   });
 }
@@ -183,31 +201,48 @@ function resolveCsr({ values, invalid, place }: Options<CertOptions>): CertSetti
   return undefined;
 }
 
+/** What is resolved once, for all certificates that leave it as `defaults` has it. */
+export function sharedBy(defaults: Options<CertOptions>, stateDir: string) {
+  const { values } = defaults;
+  return {
+    defaults,
+    parent: join(stateDir, '/'),
+    ca: resolveCa(values),
+    challenge: challengeOf(values),
+  };
+}
+
 export function resolveCert(
   name: string,
   own: Options<CertOptions>,
-  defaults: Options<CertOptions>,
-  stateDir: string,
+  shared: ReturnType<typeof sharedBy>,
 ): CertSettings {
+  const { defaults } = shared;
   const { place } = own;
   const inherits = own.values.inheritDefaults ?? DEFAULTS.inheritDefaults;
   const options = inherits ? inherit(defaults.values, own.values) : own.values;
   checkOneChallenge(own.values, place);
 
-  const names = new Set([...mainName(name, own), ...(options.extraDomainNames ?? [])]);
-  const domains = [...names];
-  if (names.size > MAX_NAMES) place.error('a certificate is limited to 1,000 names');
-  const ca = resolveCa(options);
-  if (ca.server !== SELF_SIGNED) noteCoveredNames(names, place);
+  const written = Object.keys(own.values);
+  const inheritsAll = (group: object): boolean => inherits && !written.some((key) => key in group);
+
+  const domains = unique(mainName(name, own).concat(options.extraDomainNames ?? NO_ITEMS));
+  if (domains.length > MAX_NAMES) place.error('a certificate is limited to 1,000 names');
+  const ca = inheritsAll(OPTION_GROUPS.CA) ? shared.ca : resolveCa(options);
+  if (ca.server !== SELF_SIGNED) noteCoveredNames(domains, place);
   // What follows from an option that has been refused already is not worth a second error.
   const isUndecided =
     own.invalid.some((key) => DECIDES_CHALLENGE.has(key) || /domain/i.test(key)) ||
     (inherits && defaults.invalid.some((key) => DECIDES_CHALLENGE.has(key)));
-  const skipsChallenges = ca.server === SELF_SIGNED || isUndecided || names.size > MAX_NAMES;
+  const skipsChallenges = ca.server === SELF_SIGNED || isUndecided || domains.length > MAX_NAMES;
+  const chosen = inheritsAll(perDomainSchema.entries) ? shared.challenge : challengeOf(options);
+  const { challenge, perDomain } = skipsChallenges
+    ? { challenge: undefined, perDomain: NO_ENTRIES }
+    : resolveChallenges(options, chosen, domains, place);
 
   return {
     name,
-    directory: join(stateDir, name),
+    directory: shared.parent + name,
     domains,
     csr: resolveCsr(own),
     ca,
@@ -218,18 +253,19 @@ export function resolveCert(
     ocspMustStaple: options.ocspMustStaple ?? DEFAULTS.ocspMustStaple,
     validMinDays: options.validMinDays ?? undefined,
     renewWindow: options.renewWindow ?? undefined,
-    ...(skipsChallenges ? { perDomain: {} } : resolveChallenges(options, domains, place)),
-    resolvers: options.dnsResolver ?? [],
+    challenge,
+    perDomain,
+    resolvers: options.dnsResolver ?? NO_ITEMS,
     owner: options.owner ?? undefined,
     group: options.group ?? undefined,
-    readers: options.readers ?? [],
+    readers: options.readers ?? NO_ITEMS,
     copies: resolveCopies(options, own.values.copies ? place : defaults.place),
     postRun: options.postRun?.trim() ? options.postRun : undefined,
-    reloadServices: [...new Set(options.reloadServices)],
+    reloadServices: unique(options.reloadServices),
     reloadCommand: options.reloadCommand ?? DEFAULTS.reloadCommand,
     restartCommand: options.restartCommand ?? DEFAULTS.restartCommand,
     hookTimeoutSeconds: options.hookTimeout ?? DEFAULTS.hookTimeout,
     verifyTimeoutSeconds: options.verifyTimeout ?? DEFAULTS.verifyTimeout,
-    verify: options.verify ?? [],
+    verify: options.verify ?? NO_ITEMS,
   };
 }

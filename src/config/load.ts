@@ -5,18 +5,11 @@ import type { Context } from '../system/context.js';
 import { errnoOf, messageOf, printable, toCertkeepError, UsageError } from '../system/errors.js';
 import { readFileLimited } from '../system/files.js';
 import { decodeText, needsCredentialsDirectory, resolvePath } from '../system/text.js';
-import type { RawMap } from '../yaml/full.js';
-import {
-  placeIn,
-  type Findings,
-  type Place,
-  checkEntries,
-  ConfigError,
-  describeProblem,
-} from '../yaml/problems.js';
-import { plainLineFinder, readPlainYaml } from '../yaml/quick.js';
+import { checkEntries, type RawMap } from '../yaml/data.js';
+import { Place, type Findings, ConfigError, describeProblem } from '../yaml/problems.js';
+import { readYaml } from '../yaml/read.js';
 import { loadBundlesFor } from './bundles.js';
-import { certNameFault, resolveCert, checkOneChallenge } from './certs.js';
+import { certNameFault, resolveCert, sharedBy, checkOneChallenge } from './certs.js';
 import { expandGlob, isGlob } from './glob.js';
 import { asMapping, knownEntries, readOptions, type Options } from './options.js';
 import {
@@ -35,33 +28,6 @@ import { changedAtOf, type ConfigVersion } from './version.js';
 interface Source {
   root: RawMap;
   place: Place;
-}
-
-async function parse(file: string, bytes: Buffer, findings: Findings, context: Context) {
-  const text = decodeText(bytes, file);
-  const format = sopsFormatOf(text);
-  const plain = format ? undefined : readPlainYaml(text);
-  if (plain) return { root: plain, place: placeIn(file, plainLineFinder(text), findings) };
-  const { lineFinder, parseYaml, readData } = await import('../yaml/full.js');
-  const yaml = format
-    ? await (
-        await import('../secrets/sops/decrypt.js')
-      ).decryptConfig({ file, bytes, text, format }, context)
-    : parseYaml(text, file);
-  const place = placeIn(file, lineFinder(yaml), findings);
-  return { root: asMapping(readData(yaml, findings), 'the config', place), place };
-}
-
-async function readSource(
-  file: string,
-  bytes: Buffer,
-  findings: Findings,
-  context: Context,
-): Promise<Source> {
-  const { root, place } = await parse(file, bytes, findings, context);
-  // As in Compose files, `x-` keys hold anchors. `$schema` is for editors.
-  for (const key of root.keys()) if (key.startsWith('x-') || key === '$schema') root.delete(key);
-  return { root, place };
 }
 
 const SYSTEM_CONFIG = '/etc/certkeep/certs.yaml';
@@ -91,12 +57,24 @@ export function findConfig(option: string | undefined): string {
   return namedConfig(option) ?? (existsSync('certs.yaml') ? resolve('certs.yaml') : SYSTEM_CONFIG);
 }
 
-async function parseSource(file: string, bytes: Buffer, reading: Reading): Promise<Source> {
+async function readSource(file: string, bytes: Buffer, reading: Reading): Promise<Source> {
   reading.bytes += bytes.length;
   if (reading.bytes > MAX_CONFIG_BYTES) {
     throw new UsageError('too-large', 'the config and the files it includes are over 16 MB');
   }
-  return readSource(file, bytes, reading, reading.context);
+  const text = decodeText(bytes, file);
+  const format = sopsFormatOf(text);
+  const data = format
+    ? await import('../secrets/sops/decrypt.js').then(({ decryptConfig }) =>
+        decryptConfig({ file, bytes, text, format }, reading.context),
+      )
+    : await readYaml({ file, text });
+  for (const problem of data.problems) reading.errors.push(problem);
+  const place = Place.rootOf(file, data.lineOf, reading);
+  const root = asMapping(data.root, 'the config', place);
+  // As in Compose files, `x-` keys hold anchors. `$schema` is for editors.
+  for (const key of root.keys()) if (key.startsWith('x-') || key === '$schema') root.delete(key);
+  return { root, place };
 }
 
 const readConfigFile = (file: string) => readFileLimited(file, MAX_CONFIG_BYTES, 'the config');
@@ -109,7 +87,11 @@ async function readIncludes(globals: Options<GlobalOptions>, main: string, readi
     const report = (error: unknown): undefined => {
       if (error instanceof ConfigError)
         for (const each of error.problems) reading.errors.push(each);
-      else globals.place.at('include', index).error(`include: ${messageOf(error)}`);
+      else
+        globals.place
+          .at('include')
+          .at(index)
+          .error(`include: ${messageOf(error)}`);
     };
     const files = isGlob(pattern)
       ? await expandGlob(directory, pattern).catch(report)
@@ -120,7 +102,7 @@ async function readIncludes(globals: Options<GlobalOptions>, main: string, readi
       reading.version.files.push(file);
       reading.version.changedAt = Math.max(reading.version.changedAt, changedAtOf(file) ?? 0);
       const source = await readConfigFile(file)
-        .then((bytes) => parseSource(file, bytes, reading))
+        .then((bytes) => readSource(file, bytes, reading))
         .catch(report);
       if (!source) continue;
       knownEntries({ certs: configSchema.entries.certs }, source.root, source.place);
@@ -132,9 +114,9 @@ async function readIncludes(globals: Options<GlobalOptions>, main: string, readi
 
 /** Two writers of one path would undo each other's work, and restart services, on every run. */
 function claimCopies(cert: CertSettings, place: Place, writers: Map<string, string>): void {
-  const stateDir = dirname(cert.directory);
   for (const [index, { path }] of cert.copies.entries()) {
-    const at = place.at('copies', index);
+    const stateDir = dirname(cert.directory);
+    const at = place.at('copies').at(index);
     const other = writers.get(path);
     const inState = path.startsWith(join(stateDir, '/')) ? path.slice(stateDir.length) : '';
     if (other) at.error(`copies: ${path} is already written by a copy of ${other}`);
@@ -146,6 +128,7 @@ function claimCopies(cert: CertSettings, place: Place, writers: Map<string, stri
 function readCerts(sources: Source[], defaults: Options<CertOptions>, stateDir: string) {
   const certs: CertSettings[] = [];
   const defined = new Map<string, Place>();
+  const shared = sharedBy(defaults, stateDir);
   const writers = new Map<string, string>();
   const sections = sources.map(({ root, place }) => {
     const parent = place.at('certs');
@@ -170,7 +153,7 @@ function readCerts(sources: Source[], defaults: Options<CertOptions>, stateDir: 
       }
       const own = readOptions(certSchema, asMapping(raw, name, place), place);
       if (isMisshapen) continue;
-      const cert = resolveCert(name, own, defaults, stateDir);
+      const cert = resolveCert(name, own, shared);
       claimCopies(cert, place, writers);
       certs.push(cert);
     }
@@ -204,7 +187,7 @@ export async function parseConfig(
 ): Promise<Config> {
   const version = { files: [file], changedAt };
   const reading: Reading = { context, bytes: 0, version, errors: [], notes: [] };
-  const main = await parseSource(file, bytes, reading);
+  const main = await readSource(file, bytes, reading);
   const globals = readGlobals(main);
   const at = main.place.at('defaults');
   const inherited = asMapping(main.root.get('defaults'), 'defaults', at);

@@ -1,7 +1,7 @@
 import * as v from 'valibot';
 import { printable } from '../system/errors.js';
 import { resolvePath } from '../system/text.js';
-import type { Raw, RawMap } from '../yaml/full.js';
+import type { Raw, RawMap } from '../yaml/data.js';
 import type { Place } from '../yaml/problems.js';
 import { certSchema, configSchema } from './schema.js';
 import { isModulePath, nearest } from './values.js';
@@ -177,7 +177,7 @@ export function readOptions<S extends v.GenericSchema & { entries: Entries }>(
     for (const issue of result.issues ?? []) {
       const path = (issue.path ?? []).map((step) => step.key as string | number);
       const label = [key, ...path.filter((step) => typeof step === 'string')].join('.');
-      at.at(...path).error(`${label}: ${issue.message}`);
+      path.reduce((inner, step) => inner.at(step), at).error(`${label}: ${issue.message}`);
     }
   }
   return { values, invalid, place };

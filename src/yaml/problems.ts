@@ -13,32 +13,62 @@ export interface Problem {
   message: string;
 }
 
-/** A place in a config file, about which something can be said. */
-export interface Place {
-  directory: string;
-  at(...path: Path): Place;
-  /** `file:line` */
-  describe(): string;
-  error(message: string): void;
-  note(message: string): void;
-}
-
 export interface Findings {
   errors: Problem[];
   notes: Problem[];
 }
 
-/** A file's root. A line is looked up only when something is said about it. */
-export function placeIn(file: string, lineOf: LineFinder, findings: Findings): Place {
-  const directory = dirname(file);
-  const place = (path: Path): Place => ({
-    directory,
-    at: (...steps) => place([...path, ...steps]),
-    describe: () => `${file}:${lineOf(path)}`,
-    error: (message) => void findings.errors.push({ file, line: lineOf(path), message }),
-    note: (message) => void findings.notes.push({ file, line: lineOf(path), message }),
-  });
-  return place([]);
+interface Origin {
+  file: string;
+  directory: string;
+  lineOf: LineFinder;
+  findings: Findings;
+}
+
+/**
+ * A place in a config file, about which something can be said. Each value gets one, so it is only a
+ * link to its parent, and its line is looked up when something is said.
+ */
+export class Place {
+  private constructor(
+    private readonly origin: Origin,
+    private readonly parent?: Place,
+    private readonly step: string | number = '',
+  ) {}
+
+  static rootOf(file: string, lineOf: LineFinder, findings: Findings): Place {
+    return new Place({ file, directory: dirname(file), lineOf, findings });
+  }
+
+  get directory(): string {
+    return this.origin.directory;
+  }
+
+  at(step: string | number): Place {
+    return new Place(this.origin, this, step);
+  }
+
+  /** `file:line` */
+  describe(): string {
+    const { file, line } = this.problem('');
+    return `${file}:${line}`;
+  }
+
+  error(message: string): void {
+    this.origin.findings.errors.push(this.problem(message));
+  }
+
+  note(message: string): void {
+    this.origin.findings.notes.push(this.problem(message));
+  }
+
+  private path(): Path {
+    return this.parent ? [...this.parent.path(), this.step] : [];
+  }
+
+  private problem(message: string): Problem {
+    return { file: this.origin.file, line: this.origin.lineOf(this.path()), message };
+  }
 }
 
 const MAX_SHOWN = 50;
@@ -64,22 +94,4 @@ export class ConfigError extends UsageError {
     });
     this.problems = problems;
   }
-}
-
-export const MAX_CERTS = 100_000;
-
-/**
- * Nothing in a config has more entries than `certs` may, so the readers call this as they go,
- * before they know what the entries are for and before they have held them all in memory.
- */
-export function checkEntries(count: number, kind: 'mapping' | 'list'): void {
-  if (count <= MAX_CERTS) return;
-  if (kind === 'list') {
-    throw new UsageError('too-large', 'the config has a list of more than 100,000 items', {
-      hint: 'No option takes that many. A certificate is limited to 1,000 names.',
-    });
-  }
-  throw new UsageError('too-large', 'the config has more than 100,000 certificates', {
-    hint: 'Split it between several configs, each with its own stateDir.',
-  });
 }

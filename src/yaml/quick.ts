@@ -1,126 +1,273 @@
-import type { Raw, RawMap } from './full.js';
-import { checkEntries, MAX_CERTS, type LineFinder } from './problems.js';
+// The YAML that people and programs ordinarily write, in a fraction of the full parser's time and
+// memory. It judges nothing: an entry that it is not sure of goes to the full parser, by itself.
+import {
+  addEntry,
+  addItem,
+  anchored,
+  closeList,
+  closeMap,
+  counted,
+  giveUp,
+  MAX_DEPTH,
+} from './data.js';
+import { openMap, readAlias, type OpenMap, type Raw, type Walk } from './data.js';
 
-/** A list's dash, a key with or without a value on its line, a list's scalar, or a refusal. */
-type Token = { indent: number; line: number } & (
-  | { type: 'dash' | 'unreadable' }
-  | { type: 'key'; key: string; value: Raw | undefined }
-  | { type: 'scalar'; value: Raw }
-);
+/** Reads `part`, which stands at `base`, into the mapping, and says whether it could. */
+export type PartReader = (walk: Walk, part: string, base: number, map: OpenMap) => boolean;
 
-/** The line of each key and item, by the mapping or list that holds it. */
-type Lines = Map<Raw, Map<string | number, number>>;
+/** The text at `offset` is wrong, or in a form that only the full parser reads. */
+export class Unusual extends Error {
+  constructor(readonly offset: number) {
+    super('unusual YAML');
+  }
+}
 
 interface Cursor {
-  token: Token | undefined;
-  rest: Iterator<Token, undefined>;
-  lines?: Lines;
+  walk: Walk;
+  text: string;
+  at: number;
+  /** The column of the key or dash that is next; -1 at the document's end. */
+  column: number;
+  readPart: PartReader | undefined;
 }
 
-const LINE = /^( {0,24})(- {1,4})?(?:(\w[\w.@+-]{0,200}|"[\w.*-]{1,200}"):(?: +|$))?(.*)$/;
-const QUOTED = /^(?:'([^']*)'|"([^"\\]*)")(?: +#.*| *)$/;
-const FLOW_LIST = /^\[([^\]#]*)\](?: +#.*| *)$/;
-const EMPTY_MAP = /^\{\}(?: +#.*| *)$/;
-const FLOW_ITEM = /^(?:[\w/][\w./@+:*-]*(?<!:)|'[^']*'|"[^"\\]*")$/;
-const NULL = /^(?:null|Null|NULL)$/;
+export const MAX_PART_LENGTH = 256 * 1024;
 
-function readValue(text: string): Raw | undefined {
-  if (/^(?:[\w/$.]|:\d)/.test(text)) {
-    const comment = text.indexOf(' #');
-    const plain = (comment < 0 ? text : text.slice(0, comment)).trimEnd();
-    if (plain.includes(': ') || plain.endsWith(':')) return undefined;
-    return NULL.test(plain) ? null : plain;
-  }
-  const quoted = QUOTED.exec(text);
-  if (quoted) return quoted[1] ?? quoted[2];
-  if (EMPTY_MAP.test(text)) return new Map();
-  const inner = FLOW_LIST.exec(text)?.[1]?.trim();
-  if (inner === undefined) return undefined;
-  const items = inner === '' ? [] : inner.split(',', MAX_CERTS + 1).map((item) => item.trim());
-  if (!items.every((item) => FLOW_ITEM.test(item))) return undefined;
-  checkEntries(items.length, 'list');
-  return items.map((item) => readValue(item) ?? null);
+const sticky = (source: string): RegExp => new RegExp(source, 'y');
+const FIRST = String.raw`(?:[\w/$\xC0-\u167F\u3040-\uD7FF]|\.(?!\.\.)|--?\w|:\d|~)`;
+const QUOTED = String.raw`"[^"\\\n]*(?:\\[^\n][^"\\\n]*)*"|'[^'\n]*(?:''[^'\n]*)*'`;
+const plain = (stop: string): string =>
+  `${FIRST}[^${stop}:]*(?:(?::(?=[^${stop}])| +(?=[^${stop}#:]))[^${stop}:]*)*`;
+const IN_BLOCK = `${plain('\\s')}|${QUOTED}`;
+const IN_FLOW = `${plain('\\s,[\\]{}')}|${QUOTED}`;
+
+const [BLOCK_SCALAR, FLOW_SCALAR] = [sticky(IN_BLOCK), sticky(IN_FLOW)];
+const BLOCK_KEY = sticky(`(?:${IN_BLOCK}|<<)(?= *:(?:[ \\n]|$))`);
+const FLOW_KEY = sticky(`(?:${IN_FLOW}|<<)(?= *:[ \\n])|(?:${QUOTED})(?=:)`);
+const COLON = / *: */y;
+const DASH = /-(?: +|(?=\n|$))/y;
+const ANCHOR = /&[\w.-]+(?: +|(?=\n))/y;
+const ALIAS = /\*[\w.-]+(?=[ \n,\]}]|$)/y;
+const LINE_END = /[ \t]*(?:(?<![^ \t\n])#[^\n]*)?(?:\n|$)/y;
+const TEXT_HEADER = /[|>]-?(?: +#[^\n]*| *)\n(?= )/y;
+const [SPACES, REST_OF_LINE] = [/ */y, /[^\n]*\n?/y];
+const DOCUMENT_START = /(?:%YAML 1\.2\n)?---(?=\s)/y;
+const DOCUMENT_END = /\.\.\.(?=\s|$)/y;
+const NULL = /^(?:null|Null|NULL|~)$/;
+
+function skip(cursor: Cursor, pattern: RegExp): boolean {
+  pattern.lastIndex = cursor.at;
+  if (!pattern.test(cursor.text)) return false;
+  cursor.at = pattern.lastIndex;
+  return true;
 }
 
-function* tokenize(text: string): Generator<Token, undefined> {
-  for (let start = 0, line = 1; start < text.length; line++) {
-    const end = text.indexOf('\n', start);
-    const source = text.slice(start, end < 0 ? undefined : end);
-    start += source.length + 1;
-    if (/^ *(?:#|$)/.test(source)) continue;
-    const match = /[^ -~]/.test(source) ? null : LINE.exec(source);
-    const [, spaces = '', dash = '', key, rest = ''] = match ?? [];
-    const indent = spaces.length + dash.length;
-    const isBare = rest === '' || rest.startsWith('#');
-    const value = isBare ? undefined : readValue(rest);
-    if (dash) yield { type: 'dash', indent: spaces.length, line };
-    if (key && !NULL.test(key) && (isBare || value !== undefined)) {
-      yield { type: 'key', indent, line, key: key.replaceAll('"', ''), value };
-    } else if (dash && !key && value !== undefined) yield { type: 'scalar', indent, line, value };
-    else yield { type: 'unreadable', indent: -1, line };
-  }
+function take(cursor: Cursor, pattern: RegExp): string | undefined {
+  const { at } = cursor;
+  return skip(cursor, pattern) ? cursor.text.slice(at, cursor.at) : undefined;
 }
 
-function advance(cursor: Cursor): Token | undefined {
-  return (cursor.token = cursor.rest.next().value);
+function sees({ text, at }: Cursor, pattern: RegExp): boolean {
+  pattern.lastIndex = at;
+  return pattern.test(text);
 }
 
-/** Takes tokens for as long as they fit. Whatever does not fit stays, at every level. */
-function readBlock(cursor: Cursor): Raw {
-  const first = cursor.token;
-  if (!first || first.type === 'unreadable') return null;
-  if (first.type === 'scalar') {
-    advance(cursor);
-    return first.value;
-  }
-  const block: Raw[] | RawMap = first.type === 'dash' ? [] : new Map<string, Raw>();
-  const lines = cursor.lines?.set(block, new Map()).get(block);
-  for (let token = cursor.token; token?.indent === first.indent; token = cursor.token) {
-    if (Array.isArray(block) && token.type === 'dash') {
-      lines?.set(block.length, token.line);
-      advance(cursor);
-      checkEntries(block.push(readBlock(cursor)), 'list');
-    } else if (block instanceof Map && token.type === 'key' && !block.has(token.key)) {
-      lines?.set(token.key, token.line);
-      const next = advance(cursor);
-      // A key's list may stand at the key's own indentation.
-      const opensBlock = next && next.indent + Number(next.type === 'dash') > token.indent;
-      const value = token.value === undefined && opensBlock ? readBlock(cursor) : token.value;
-      checkEntries(block.set(token.key, value ?? null).size, 'mapping');
-    } else break;
-  }
-  return block;
+function unusual(cursor: Cursor): never {
+  throw new Unusual(cursor.at);
 }
 
-function read(text: string, lines?: Lines) {
-  const cursor: Cursor = { token: undefined, rest: tokenize(text), lines };
-  const firstLine = advance(cursor)?.line ?? 1;
-  const root = readBlock(cursor);
-  return { root: !cursor.token && root instanceof Map ? root : undefined, firstLine };
+/** From the start of a line, goes past blank lines, comments and indentation. */
+function toContent(cursor: Cursor): void {
+  while (cursor.at < cursor.text.length && skip(cursor, LINE_END));
+  const start = cursor.at;
+  skip(cursor, SPACES);
+  const hasEnded =
+    cursor.at === start && (start === cursor.text.length || sees(cursor, DOCUMENT_END));
+  cursor.column = hasEnded ? -1 : cursor.at - start;
 }
 
-/**
- * Reads the plain block style that most configs keep to, in a fraction of the full parser's time and
- * memory. Anything else, mistakes included, gives undefined and is left to that parser.
- */
-export function readPlainYaml(text: string): RawMap | undefined {
-  return read(text).root;
+/** Goes to the next content, if this line has no more. */
+function nextLine(cursor: Cursor): boolean {
+  if (!skip(cursor, LINE_END)) return false;
+  toContent(cursor);
+  return true;
 }
 
-/** For a text that `readPlainYaml` took. It reads the text again, once a line is asked for. */
-export function plainLineFinder(text: string): LineFinder {
-  const lines: Lines = new Map();
-  let whole: ReturnType<typeof read> | undefined;
-  return (path) => {
-    whole ??= read(text, lines);
-    let node: Raw = whole.root ?? null;
-    let line = whole.firstLine;
-    for (const step of path) {
-      line = lines.get(node)?.get(step) ?? line;
-      if (typeof step === 'string') node = node instanceof Map ? (node.get(step) ?? null) : null;
-      // Otherwise it is a single value that stands for a list of one.
-      else if (Array.isArray(node)) node = node[step] ?? null;
+function readScalar(cursor: Cursor, pattern: RegExp): string | null {
+  const written = take(cursor, pattern) ?? unusual(cursor);
+  let value: string | null = written;
+  if (written.startsWith("'")) value = written.slice(1, -1).replaceAll("''", "'");
+  else if (written.startsWith('"')) {
+    try {
+      // JSON's escapes mean the same in YAML.
+      value = JSON.parse(written) as string;
+    } catch {
+      unusual(cursor);
     }
-    return line;
-  };
+  } else if (written.length <= 4 && NULL.test(written)) value = null;
+  return counted(cursor.walk, value);
+}
+
+function readKey(cursor: Cursor, pattern: RegExp): string {
+  const { at } = cursor;
+  const key = readScalar(cursor, pattern);
+  skip(cursor, COLON);
+  // YAML limits a key to 1,024 characters.
+  return key === null || cursor.at - at > 1000 ? unusual(cursor) : key;
+}
+
+function readAnchored(cursor: Cursor, read: () => Raw): Raw {
+  const name = (take(cursor, ANCHOR) ?? unusual(cursor)).slice(1).trim();
+  // An entry may have to be read again, and must then find the anchors that it found first.
+  if (cursor.walk.anchors.has(name)) unusual(cursor);
+  return anchored(cursor.walk, name, () => {
+    const ahead = { ...cursor };
+    nextLine(ahead);
+    // These would be the same node's, unless they start the next entry of a list.
+    return sees(ahead, /[&*\t]/y) ? unusual(cursor) : read();
+  });
+}
+
+function skipInFlow(cursor: Cursor, parent: number): void {
+  if (nextLine(cursor)) {
+    const closes = cursor.column === parent && sees(cursor, /[\]}] *(?:#|\n|$)/y);
+    if (cursor.column <= parent && !closes) unusual(cursor);
+  }
+  skip(cursor, /[ \t]*/y);
+}
+
+function readFlow(cursor: Cursor, parent: number, depth: number): Raw {
+  const { walk, text } = cursor;
+  if (depth > MAX_DEPTH) giveUp(walk, cursor.at, 'values are nested too deeply');
+  const map = text[cursor.at++] === '{' ? openMap() : undefined;
+  const list: Raw[] = [];
+  const closer = map ? '}' : ']';
+  for (skipInFlow(cursor, parent); text[cursor.at] !== closer; skipInFlow(cursor, parent)) {
+    const { at } = cursor;
+    const key = map ? readKey(cursor, FLOW_KEY) : null;
+    skipInFlow(cursor, parent);
+    const value = readInline(cursor, FLOW_SCALAR, parent, depth);
+    if (map) addEntry(walk, map, at, key, value);
+    else addItem(walk, list, at, value);
+    skipInFlow(cursor, parent);
+    if (text[cursor.at] === closer) break;
+    if (text[cursor.at++] !== ',') unusual(cursor);
+  }
+  cursor.at++;
+  return map ? closeMap(walk, map) : closeList(walk, list);
+}
+
+/** A scalar, an alias, or a collection in brackets. `parent` is the column of what holds it. */
+function readInline(cursor: Cursor, scalar: RegExp, parent: number, depth: number): Raw {
+  const { at } = cursor;
+  const first = cursor.text[at];
+  if (first === '[' || first === '{') return readFlow(cursor, parent, depth + 1);
+  if (first === '&') return readAnchored(cursor, () => readInline(cursor, scalar, parent, depth));
+  if (first !== '*') return readScalar(cursor, scalar);
+  const name = take(cursor, ALIAS)?.slice(1) ?? '';
+  return cursor.walk.anchors.has(name) ? readAlias(cursor.walk, at, name) : unusual(cursor);
+}
+
+/** The lines under `|` or `>`. */
+function readText(cursor: Cursor, header: string, parent: number): string {
+  const { text } = cursor;
+  const margin = take({ ...cursor }, SPACES) ?? '';
+  const start = cursor.at;
+  while (text.startsWith(margin, cursor.at) || text[cursor.at] === '\n') skip(cursor, REST_OF_LINE);
+  const body = text.slice(start, cursor.at).replace(/(?<!\n)\n+$/, '');
+  // White space has rules of its own at either end of a line, and so has folding around it.
+  const isOdd = /^ *[^\S\n ]|^ +$/m.test(body) || sees(cursor, /[ \t]*(?:\n|\t)|[ \t]+$/y);
+  if (margin.length <= parent || isOdd || text[cursor.at - 1] !== '\n') unusual(cursor);
+  let value = body.slice(margin.length).replaceAll(`\n${margin}`, '\n');
+  if (header.startsWith('>')) {
+    value = /\n[ \n]/.test(value) ? unusual(cursor) : value.replaceAll('\n', ' ');
+  }
+  toContent(cursor);
+  return counted(cursor.walk, header[1] === '-' ? value : `${value}\n`);
+}
+
+/** What follows a key's colon or a dash, at column `parent`, up to the next key or dash. */
+function readValue(cursor: Cursor, parent: number, depth: number, isItem: boolean): Raw {
+  if (cursor.text[cursor.at] === '&') {
+    return readAnchored(cursor, () => readValue(cursor, parent, depth, isItem));
+  }
+  if (nextLine(cursor)) {
+    // A key's list may stand at the key's own indentation.
+    const isInside = cursor.column + Number(!isItem && sees(cursor, DASH)) > parent;
+    return isInside ? readBlock(cursor, parent, depth + 1) : counted(cursor.walk, null);
+  }
+  const header = take(cursor, TEXT_HEADER);
+  return header ? readText(cursor, header, parent) : readLine(cursor, parent, depth);
+}
+
+function readLine(cursor: Cursor, parent: number, depth: number): Raw {
+  const value = readInline(cursor, BLOCK_SCALAR, parent, depth);
+  return nextLine(cursor) ? value : unusual(cursor);
+}
+
+function readList(cursor: Cursor, depth: number): Raw {
+  const { column, walk } = cursor;
+  const list: Raw[] = [];
+  for (let { at } = cursor; cursor.column === column && skip(cursor, DASH); { at } = cursor) {
+    const opensBlock = sees(cursor, BLOCK_KEY) || sees(cursor, DASH);
+    if (opensBlock) cursor.column += cursor.at - at;
+    const item = opensBlock
+      ? readBlock(cursor, column, depth + 1)
+      : readValue(cursor, column, depth, true);
+    addItem(walk, list, at, item);
+  }
+  return closeList(walk, list);
+}
+
+/** Hands the entry that starts at `at` to the full parser, and goes past it. */
+function passOn(cursor: Cursor, at: number, column: number, map: OpenMap): boolean {
+  cursor.at = at;
+  // By itself, a second document or a stray value would pass for entries.
+  if (sees(cursor, /---|%|:\s/y)) return false;
+  do {
+    skip(cursor, REST_OF_LINE);
+    toContent(cursor);
+    if (cursor.at - at > MAX_PART_LENGTH) return false;
+  } while (cursor.column > column || (cursor.column === column && sees(cursor, /[-:]\s|[\]}]/y)));
+  const part = ' '.repeat(column) + cursor.text.slice(at, cursor.at - Math.max(cursor.column, 0));
+  return cursor.readPart?.(cursor.walk, part, at - column, map) ?? false;
+}
+
+function readMap(cursor: Cursor, depth: number): Raw {
+  const { column, walk } = cursor;
+  const map = openMap();
+  while (cursor.column === column) {
+    const { at } = cursor;
+    const { weight, aliased } = walk;
+    const errors = walk.errors.length;
+    try {
+      const key = readKey(cursor, BLOCK_KEY);
+      const value = readValue(cursor, column, depth, false);
+      if (cursor.column > column) unusual(cursor);
+      addEntry(walk, map, at, key, value);
+    } catch (error) {
+      if (!(error instanceof Unusual)) throw error;
+      Object.assign(walk, { weight, aliased }).errors.length = errors;
+      if (!passOn(cursor, at, column, map)) throw error;
+    }
+  }
+  return closeMap(walk, map);
+}
+
+function readBlock(cursor: Cursor, parent: number, depth: number): Raw {
+  if (depth > MAX_DEPTH) giveUp(cursor.walk, cursor.at, 'values are nested too deeply');
+  if (sees(cursor, DASH)) return readList(cursor, depth);
+  const isValue = !sees(cursor, BLOCK_KEY) && (sees(cursor, /[[{]/y) || sees(cursor, BLOCK_SCALAR));
+  return isValue ? readLine(cursor, parent, depth) : readMap(cursor, depth);
+}
+
+/** Throws `Unusual` unless it, with `readPart`, can read the whole text. */
+export function readQuickly(walk: Walk, readPart?: PartReader): Raw {
+  const cursor: Cursor = { walk, text: walk.text, at: 0, column: 0, readPart };
+  toContent(cursor);
+  if (cursor.column === 0 && skip(cursor, DOCUMENT_START) && !nextLine(cursor)) unusual(cursor);
+  walk.start = cursor.at;
+  const root = cursor.column < 0 ? null : readBlock(cursor, -1, 1);
+  if (cursor.column < 0 && skip(cursor, DOCUMENT_END)) nextLine(cursor);
+  return cursor.at === walk.text.length && root instanceof Map ? root : unusual(cursor);
 }

@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
 import { parseConfig } from '../../src/config/load.js';
 import { certSchema } from '../../src/config/schema.js';
-import { checkSize } from '../../src/yaml/size.js';
+import { readYaml } from '../../src/yaml/read.js';
 import { UsageError } from '../../src/system/errors.js';
 import { failure, load, problemsOf, recordingContext } from './support.js';
 
@@ -134,15 +134,17 @@ describe('limits', { timeout: 120_000 }, () => {
   });
 
   test.each([
-    ['keys in braces', (count) => `a: {j: {x: [y, z]}, ${'k,'.repeat(count - 1)}}`],
+    ['keys in braces', (count) => `a: {j: {x: [y, z]}, ${lines(count - 1, (i) => ` k${i}: v,`)}}`],
     [
       'keys',
-      (count) => `h: |\n x: y\ni:\n- a: b\n  c: d\nj: {a: b,\n c: d}\n${'k:\n'.repeat(count - 3)}`,
+      (count) =>
+        `h: |\n x: y\ni:\n- a: b\n  c: d\nj: {a: b,\n c: d}\n${lines(count - 3, (i) => `k${i}:`)}`,
     ],
     ['items', (count) => `a:\n- b: [c]\n- - d\n${'-\n'.repeat(count - 2)}e:\n- f`],
-  ])('%s are counted exactly, before they are parsed', (_, textOf) => {
-    expect(() => checkSize(textOf(100_000), 32)).not.toThrow();
-    expect(() => checkSize(textOf(100_001), 32)).toThrow('100,000');
+  ])('%s are counted exactly', async (_, textOf) => {
+    const read = (count) => readYaml({ file: 'f', text: textOf(count) });
+    expect((await read(100_000)).problems).toEqual([]);
+    await expect(read(100_001)).rejects.toThrow('100,000');
   });
 
   test('1,001 names are refused', async () => {

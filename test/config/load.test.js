@@ -15,7 +15,11 @@ const certWith = async (options) => (await load(withOptions(options))).certs[0];
 describe('defaults and overrides', () => {
   test('a bare certificate gets the documented defaults', async () => {
     const config = await load(withOptions(''));
-    expect(config).toMatchObject({ acceptTerms: false, maxConcurrentRenewals: undefined, notes: [] });
+    expect(config).toMatchObject({
+      acceptTerms: false,
+      maxConcurrentRenewals: undefined,
+      notes: [],
+    });
     expect(config.certs[0]).toEqual({
       name: 'a.test',
       directory: '/var/lib/acme/a.test',
@@ -33,6 +37,7 @@ describe('defaults and overrides', () => {
       reloadCommand: ['systemctl', 'try-reload-or-restart'],
       restartCommand: ['systemctl', 'try-restart'],
       hookTimeoutSeconds: 300,
+      verifyTimeoutSeconds: 60,
       verify: [],
     });
   });

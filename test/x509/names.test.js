@@ -40,6 +40,20 @@ test('any text is refused or becomes a safe name that stays as it is', () => {
   expect(() => fc.assert(property, { seed: 1, numRuns: 5000 })).not.toThrow();
 });
 
+test('a name in lower case gets the same verdict as in upper case', () => {
+  const unit = fc.constantFrom(...'ax01-.._*', 'xn--', '0x', '.a', 'a'.repeat(61));
+  const verdict = (text) => {
+    try {
+      return normalizeName(text);
+    } catch {
+      return 'refused';
+    }
+  };
+  const same = (text) => verdict(text) === verdict(text.toUpperCase());
+  const property = fc.property(fc.string({ unit }), same);
+  expect(() => fc.assert(property, { seed: 1, numRuns: 20_000 })).not.toThrow();
+});
+
 test('lists of names are compared as sets', () => {
   expect(sameNames(['a', 'b'], ['b', 'a', 'a'])).toBe(true);
   expect(sameNames(['a', 'b'], ['a', 'a'])).toBe(false);

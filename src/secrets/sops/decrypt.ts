@@ -2,8 +2,10 @@ import { isMap, isScalar, isSeq, type Scalar } from 'yaml';
 import type { Context } from '../../system/context.js';
 import { CertkeepError, printable } from '../../system/errors.js';
 import { decodeText } from '../../system/text.js';
-import { parseYaml, readData, type Raw, type YamlFile } from '../../yaml/full.js';
+import type { Raw, YamlData } from '../../yaml/data.js';
+import { parseYaml, readData, type YamlFile } from '../../yaml/full.js';
 import { ConfigError } from '../../yaml/problems.js';
+import { readYaml } from '../../yaml/read.js';
 import { findDataKey } from './age.js';
 import type { SopsFile } from './format.js';
 import { runSops } from './program.js';
@@ -164,13 +166,13 @@ function wrappedText({ document }: YamlFile, { file, format }: SopsFile): string
   return typeof data === 'string' ? decodeText(Buffer.from(data), file) : undefined;
 }
 
-export async function decryptConfig(source: SopsFile, context: Context): Promise<YamlFile> {
+export async function decryptConfig(source: SopsFile, context: Context): Promise<YamlData> {
   if (source.format === 'dotenv' || source.format === 'ini') {
     throw new CertkeepError('bad-config', `${printable(source.file)} is not a YAML or JSON file`);
   }
   const yaml = await decryptTree(source, context);
   const text = wrappedText(yaml, source);
-  return text === undefined ? yaml : parseYaml(text, source.file);
+  return text === undefined ? readData(yaml) : readYaml({ file: source.file, text });
 }
 
 function collect(data: Raw, path: string[], values: Map<string, string>): void {
@@ -193,6 +195,6 @@ export async function decryptSecrets(
   const text = wrappedText(yaml, source);
   if (text !== undefined) return text;
   const values = new Map<string, string>();
-  collect(readData(yaml, { errors: [], notes: [] }), [], values);
+  collect(readData(yaml).root, [], values);
   return values;
 }
