@@ -23,7 +23,7 @@ export interface YamlFile extends YamlText {
 
 type Refuse = (offset: number, message: string) => never;
 
-/** Twice what valid text takes. An error, with its stack, takes more. */
+/** About twice what a lexeme takes, with the error that it may cause. */
 const HEAP_PER_LEXEME = 800;
 
 /** Reading on would have used up the heap, which ends Node with no word of the cause. */
@@ -57,9 +57,24 @@ function* tokensOf({ file, text }: YamlText, refuse: Refuse): Generator<CST.Toke
   for (const lexeme of new Lexer().lex(text)) {
     yield* parser.next(lexeme);
     if (parser.stack.length > MAX_DEPTH) refuse(parser.offset, 'values are nested too deeply');
-    if (--room < 0) throw new HeapError(file);
+    // Each escape in a quoted text can be an error of its own.
+    room -= lexeme.startsWith('"') ? lexeme.split('\\', Math.ceil(room) + 1).length : 1;
+    if (room < 0) throw new HeapError(file);
   }
   yield* parser.end();
+}
+
+function compose(tokens: Iterable<CST.Token>, end: number) {
+  const { stackTraceLimit } = Error;
+  // The composer keeps an error for each mistake, and their stacks would take most of the heap.
+  Error.stackTraceLimit = 0;
+  try {
+    // Its own check for repeated keys takes quadratic time.
+    const [first, second] = new Composer({ uniqueKeys: false }).compose(tokens, true, end);
+    return [first, second];
+  } finally {
+    Error.stackTraceLimit = stackTraceLimit;
+  }
 }
 
 function syntaxError({ file, text, document }: YamlFile, refuse: Refuse): ConfigError {
@@ -87,8 +102,7 @@ export function parseYaml(text: string, file: string): YamlFile {
   if (oddSpace) refuse(oddSpace.index, 'this line has a no-break space: use plain spaces');
 
   const tokens = tokensOf({ file, text }, refuse);
-  // The composer's own check for repeated keys takes quadratic time.
-  const [document, second] = new Composer({ uniqueKeys: false }).compose(tokens, true, text.length);
+  const [document, second] = compose(tokens, text.length);
   if (!document) refuse(0, 'not valid YAML');
   if (second) refuse(second.range[0], 'a second YAML document starts here: remove the "---"');
   if (document.errors.length > 0) throw syntaxError({ file, text, document }, refuse);

@@ -35,9 +35,11 @@ export const MAX_PART_LENGTH = 256 * 1024;
 
 const sticky = (source: string): RegExp => new RegExp(source, 'y');
 const FIRST = String.raw`(?:[\w/$\xC0-\u167F\u3040-\uD7FF]|\.(?!\.\.)|--?\w|:\d|~)`;
-const QUOTED = String.raw`"[^"\\\n]*(?:\\[^\n][^"\\\n]*)*"|'[^'\n]*(?:''[^'\n]*)*'`;
+/** In place of `*` after a group, each turn of which takes room on the stack. */
+const MANY = '{0,50000}';
+const QUOTED = String.raw`"[^"\\\n]*(?:\\[^\n][^"\\\n]*)${MANY}"|'[^'\n]*(?:''[^'\n]*)${MANY}'`;
 const plain = (stop: string): string =>
-  `${FIRST}[^${stop}:]*(?:(?::(?=[^${stop}])| +(?=[^${stop}#:]))[^${stop}:]*)*`;
+  `${FIRST}[^${stop}:]*(?:(?::(?=[^${stop}])| +(?=[^${stop}#:]))[^${stop}:]*)${MANY}`;
 const IN_BLOCK = `${plain('\\s')}|${QUOTED}`;
 const IN_FLOW = `${plain('\\s,[\\]{}')}|${QUOTED}`;
 

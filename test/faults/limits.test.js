@@ -42,7 +42,7 @@ test.each(
     ],
     [
       'a wrong indentation among 50,000 certificates',
-      `${HEAD}${hosts(50_000, (name) => `  ${name}:`)}\n a:`,
+      `${HEAD}${hosts(50_000, (name) => `  ${name}: {}`)}\n a:`,
       'certs.yaml:50005:',
       2,
     ],
@@ -58,6 +58,8 @@ test.each(
       'certs.yaml:1: there is not enough memory',
       2,
     ],
+    ['millions of wrong escapes', `a: "${'\\q'.repeat(4e6)}"`, 'certs.yaml:1:', 2],
+    ['a million stray commas', `a: [${','.repeat(1e6)}]`, 'certs.yaml:1:', 2],
     ['a million stray brackets', `a: b\n${']'.repeat(1e6)}`, 'certs.yaml:2:', 2],
     [
       'millions of small lists',
@@ -96,7 +98,7 @@ const WWW = '/srv/www/customers/sites/production/public';
 const block = (name) =>
   `  ${name}:\n    extraDomainNames:\n      - www.${name}\n    reloadServices: [nginx]\n    webroot: ${WWW}/${name}`;
 const merging = (name) =>
-  `  ${name}: # é\n    <<: *site\n    extraDomainNames: ["www.${name}"]\n    postRun: |\n      cp full.pem ${WWW}\n      echo ${name}`;
+  `  ${name}: # é\n    <<: *site\n    extraDomainNames: ["www.${name}"]\n    postRun: |\n      cp * ${WWW}\n      sync`;
 const inJson = (name) =>
   `\t"${name}": {\n\t\t"extraDomainNames": ["www.${name}"],\n\t\t"postRun": "echo \\"a\\"\\n",\n\t\t"webroot": "${WWW}/${name}"\n\t}`;
 
