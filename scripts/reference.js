@@ -11,7 +11,7 @@ const root = fileURLToPath(new URL('..', import.meta.url));
 
 /** Node cannot import TypeScript. The commands' own modules are left out, as none is run. */
 async function importSource() {
-  const modules = ['config/schema', 'config/json-schema', 'config/nixos-options', 'cli/commands'];
+  const modules = ['config/schema', 'config/json-schema', 'config/options', 'cli/commands'];
   const directory = mkdtempSync(join(tmpdir(), 'certkeep-reference-'));
   const outfile = join(directory, 'source.mjs');
   const setup = (bundler) =>
