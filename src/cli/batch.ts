@@ -1,6 +1,6 @@
 import type { CertSettings, Config } from '../config/settings.js';
 import { validMinDaysWarning } from '../plan/due.js';
-import type { CertStatus, Engine, JobOptions, JobResult } from '../reconcile/engine-types.js';
+import type { CertStatus, Engine, JobOptions, JobResult } from '../reconcile/engine.js';
 import type { CertkeepError } from '../system/errors.js';
 import { formatDuration, formatTime } from '../system/time.js';
 import { paint } from './output.js';
@@ -81,9 +81,9 @@ export async function runPass(
     const result = results[index];
     if (result && result.action !== 'issued') warnOfValidMinDays(session, cert, result.status);
   });
-  const storeProblem = engine.storeProblem();
-  if (storeProblem && !results.some(({ error }) => error?.code === storeProblem.code)) {
-    session.report(storeProblem);
+  const storeError = engine.storeError();
+  if (storeError && !results.some(({ error }) => error?.code === storeError.code)) {
+    session.report(storeError);
   }
   if (session.json) {
     const entries = results.map(({ status, action, reason, error }) => {
@@ -95,5 +95,5 @@ export async function runPass(
   if (config.notify.length > 0 && !context.signal.aborted) {
     await (await import('../notify/notifier.js')).notifyOnce(config, results, context);
   }
-  return storeProblem || results.some(({ error }) => error) ? 1 : 0;
+  return storeError || results.some(({ error }) => error) ? 1 : 0;
 }

@@ -1,6 +1,6 @@
 import type { CertSettings } from '../config/settings.js';
 import { requireTerms } from '../config/terms.js';
-import type { Engine } from '../reconcile/engine-types.js';
+import type { Engine } from '../reconcile/engine.js';
 import { toCertkeepError } from '../system/errors.js';
 import { formatTime } from '../system/time.js';
 import { errorJson, runPass } from './batch.js';

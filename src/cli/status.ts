@@ -1,4 +1,4 @@
-import type { CertStatus } from '../reconcile/engine-types.js';
+import type { CertStatus } from '../reconcile/engine.js';
 import { checkRecordsReadable } from '../state/files.js';
 import { printable } from '../system/errors.js';
 import { formatDuration, formatTime } from '../system/time.js';
@@ -23,11 +23,15 @@ function cellsOf(status: CertStatus, now: number): string[] {
   return [name, state, expires, relative(renews, now, 'now'), real ? printable(issuer ?? '') : '-'];
 }
 
-function notesOf({ lastError, hooksPending, retryAt, hosts }: CertStatus): string[] {
+function notesOf({ lastError, hooksPending, retryAt, holds, hosts }: CertStatus): string[] {
   return [
     lastError &&
       `${formatTime(Date.parse(lastError.at))}: ${printable(lastError.message)} (${lastError.code})`,
     hooksPending && 'Its hooks are pending; `certkeep issue` runs them.',
+    ...holds.map(
+      ({ until, reason }) =>
+        `On hold until ${formatTime(Date.parse(until))}: ${printable(reason, 2000)}`,
+    ),
     retryAt && `Next try: ${formatTime(Date.parse(retryAt))}`,
     hosts && `Held by: ${printable(hosts.join(', '), 2000) || 'no host yet'}`,
   ].filter((note) => typeof note === 'string');
@@ -54,18 +58,13 @@ export async function run(session: Session, names: string[]): Promise<number> {
   const statuses: CertStatus[] = [];
   await withEngine(session, config, async (engine) => {
     for (const cert of certs) {
-      await engine.status(cert).then(
-        (status) => {
-          statuses.push(status);
-          warnOfValidMinDays(session, cert, status);
-        },
-        (error: unknown) => session.report(error, cert.name),
-      );
+      const status = await engine.status(cert);
+      statuses.push(status);
+      warnOfValidMinDays(session, cert, status);
     }
   });
   if (session.json) session.printJson({ certs: statuses });
   else session.print(table(statuses, session.context.clock.now()));
   checkRecordsReadable(config.stateDir);
-  const fine = statuses.length === certs.length && !statuses.some((s) => s.needsAttention);
-  return fine ? 0 : 1;
+  return statuses.some((status) => status.needsAttention) ? 1 : 0;
 }

@@ -1,7 +1,7 @@
 import type { CertSettings } from '../config/settings.js';
 import { copiesInOrder } from '../live/copies.js';
 import { readLive } from '../live/live.js';
-import type { CertStatus, Engine } from '../reconcile/engine-types.js';
+import type { CertStatus, Engine } from '../reconcile/engine.js';
 import { openEngine } from '../reconcile/engine.js';
 import { isUsable } from '../reconcile/expiry.js';
 import type { Context } from '../system/context.js';

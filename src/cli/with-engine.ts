@@ -1,5 +1,5 @@
 import type { Config } from '../config/settings.js';
-import type { Engine } from '../reconcile/engine-types.js';
+import type { Engine } from '../reconcile/engine.js';
 import { openEngine } from '../reconcile/engine.js';
 import type { Session } from './session.js';
 

@@ -1,10 +1,65 @@
+import type { Store } from '../state/store.js';
+import type { Context } from '../system/context.js';
+import { type CertkeepError, messageOf, toCertkeepError } from '../system/errors.js';
 import { MINUTE } from '../system/time.js';
-import { CHALLENGES } from './announcement.js';
-import type { Health } from './health.js';
+import { PROBLEM, Problem, readNote } from './notes.js';
 import { joinDaemons } from './postgres/hosts.js';
 import type { Link } from './postgres/link.js';
-import type { Responder } from './responder.js';
-import { CERTS } from './turn.js';
+import { CHALLENGES, type Responder } from './responder.js';
+import { CERTS } from './shared-record.js';
+
+/** Whether the shared store can be used, with a note on disk for `status` while it cannot. */
+export class Health {
+  private lastFailure: CertkeepError | undefined;
+  private closed = false;
+  private noting = Promise.resolve();
+
+  constructor(
+    private readonly link: Link,
+    private readonly host: Store,
+    private readonly context: Context,
+  ) {
+    link.on('down', () => void this.note());
+    link.on('up', () => {
+      this.lastFailure = undefined;
+      void this.note();
+    });
+  }
+
+  get problem(): CertkeepError | undefined {
+    return this.link.problem ?? this.lastFailure;
+  }
+
+  /** A failure of `work` becomes the problem, and is not thrown. */
+  async attempt(work: () => Promise<void>): Promise<void> {
+    this.lastFailure = await work().then(() => undefined, toCertkeepError);
+    if (this.context.signal.aborted) this.lastFailure = undefined;
+    await this.note();
+  }
+
+  /** What fails from now on does so because this process is closing the store. */
+  close(): Promise<void> {
+    this.closed = true;
+    return this.noting;
+  }
+
+  private note(): Promise<void> {
+    if (this.closed) return this.noting;
+    const { host, context } = this;
+    const write = async (): Promise<void> => {
+      const { problem } = this;
+      const noted = await readNote(Problem, host.get(...PROBLEM));
+      if (problem?.code === noted?.code) return;
+      if (!problem) return host.delete(...PROBLEM);
+      const { code, message } = problem;
+      await host.put(...PROBLEM, { code, message, at: context.clock.now() });
+    };
+    this.noting = this.noting.then(write).catch((error: unknown) => {
+      context.log.warn(`could not note the state of the shared store: ${messageOf(error)}`);
+    });
+    return this.noting;
+  }
+}
 
 export interface FollowOptions {
   link: Link;

@@ -4,10 +4,10 @@ import * as v from 'valibot';
 import { digestOf } from '../state/digests.js';
 import { type Store, withLock } from '../state/store.js';
 import { printable } from '../system/errors.js';
+import { HOLDERS, HostNames, readNote } from './notes.js';
 import { type Holder, readHolders, recordHolder } from './postgres/hosts.js';
 import type { Link } from './postgres/link.js';
 import { sameJson } from './shared-cert.js';
-import { HOLDERS, HostNames, readNote } from './status.js';
 
 const HOST_ID = ['sharing', 'host'] as const;
 

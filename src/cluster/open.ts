@@ -1,54 +1,51 @@
 import type { Solver } from '../challenges/solver.js';
 import type { Solvers } from '../challenges/solvers.js';
 import type { CertSettings, Config } from '../config/settings.js';
-import type { CertRecord } from '../state/records.js';
+import { settingsDigest } from '../state/digests.js';
 import { type Store, withLock } from '../state/store.js';
 import type { Context } from '../system/context.js';
 import { type CertkeepError, errnoOf, messageOf } from '../system/errors.js';
 import { createLimiter } from '../system/retry.js';
-import { follow } from './follow.js';
-import { Health } from './health.js';
+import { alone, type Holding, type Cluster, type Lease } from './cluster.js';
+import { follow, Health } from './follow.js';
 import { Holders, hostIdOf } from './holders.js';
+import { Note, NOTES, OUTVOTED, readNote } from './notes.js';
 import { PostgresStore } from './postgres/store.js';
 import { Responder } from './responder.js';
-import { settingsDigest } from './settings-digest.js';
 import { sameJson } from './shared-cert.js';
-import { alone, type Holding, type Sharing } from './sharing.js';
-import { spreadSolver } from './spread.js';
-import { Note, NOTES, OUTVOTED, readNote } from './status.js';
-import { takingTlsTurns } from './tls-turns.js';
-import { CERTS, Turn } from './turn.js';
+import { CERTS, SharedRecord } from './shared-record.js';
+import { spreadSolver, takingTlsTurns } from './spread.js';
 
 /** What a host may have made before it was given a shared store. The first to upload one wins. */
 const HOST_MADE = ['accounts', 'local-ca'];
 
 /** Advisory locks come out of a table that the whole server shares, of some 6,400 by default. */
-const LOCKS_AT_ONCE = 100;
+const LOCKS_AT_ONCE = 200;
 
-export async function openSharing(config: Config, host: Store, context: Context): Promise<Sharing> {
-  if (!config.store) return alone(host);
+/** `current` gives the config in force, whose `store` does not change. */
+export async function openCluster(
+  current: () => Config,
+  host: Store,
+  context: Context,
+): Promise<Cluster> {
+  const { store } = current();
+  if (!store) return alone(host);
   const hostId = await hostIdOf(host, context.signal);
-  return new SharedHost(new PostgresStore(config.store, context), {
-    config,
-    host,
-    hostId,
-    context,
-  });
+  return new SharedHost(new PostgresStore(store, context), { current, host, hostId, context });
 }
 
 interface Surroundings {
-  config: Config;
+  current: () => Config;
   host: Store;
   hostId: string;
   context: Context;
 }
 
-class SharedHost implements Sharing {
+class SharedHost implements Cluster {
   private readonly health: Health;
   private readonly holders: Holders;
   private readonly notes = new Map<string, Note | undefined>();
   private readonly revisions = new Map<string, string | undefined>();
-  private readonly turns = new Map<string, Turn>();
   private readonly withinLockLimit = createLimiter(LOCKS_AT_ONCE);
   private uploaded = false;
   private responder: Responder | undefined;
@@ -73,8 +70,8 @@ class SharedHost implements Sharing {
     });
   }
 
-  differs(cert: CertSettings, { fingerprint }: Holding): boolean {
-    if (this.problem()) return false;
+  isBehind(cert: CertSettings, fingerprint: string | undefined): boolean {
+    if (this.error()) return false;
     const note = this.notes.get(cert.name);
     const revision = this.revisions.get(cert.name);
     if (revision === undefined) return fingerprint !== undefined;
@@ -86,45 +83,38 @@ class SharedHost implements Sharing {
     );
   }
 
-  outvoted(cert: CertSettings): boolean {
-    const note = this.turns.get(cert.name)?.note(false) ?? this.notes.get(cert.name);
-    return note?.outvotedAt !== undefined && note.settings === settingsDigest(cert);
-  }
-
   exclusively<T>(
     cert: CertSettings,
     holding: Holding,
-    work: (record: CertRecord) => Promise<T>,
+    work: (lease: Lease) => Promise<T>,
   ): Promise<T> {
     const { context } = this.here;
-    const takeTurn = async (): Promise<T> => {
-      const turn = new Turn(cert, await this.loadNote(cert.name), this.store, context);
-      const record = await turn.begin(holding);
-      this.turns.set(cert.name, turn);
+    const underLock = async (): Promise<T> => {
+      const shared = new SharedRecord(cert, await this.loadNote(cert.name), this.store, context);
+      const record = await shared.begin(holding);
       let finished = false;
       try {
-        const result = await work(record);
-        await turn.end();
+        const result = await work({
+          record,
+          superseded: shared.outvoted,
+          publish: (next) => shared.publish(next),
+          installed: (fingerprint) => this.installed(cert, fingerprint),
+          spread: (solver, jobContext) => this.spread(cert, solver, jobContext),
+        });
+        await shared.end();
         finished = true;
         return result;
       } finally {
-        this.turns.delete(cert.name);
-        await this.saveNote(cert, turn.note(finished));
+        await this.saveNote(cert, shared.note(finished));
       }
     };
     return this.withinLockLimit(async () => {
       await this.uploadAccounts();
-      return withLock(this.store.lock(CERTS, cert.name, context.signal), takeTurn);
+      return withLock(this.store.lock(CERTS, cert.name, context.signal), underLock);
     });
   }
 
-  async publish(cert: CertSettings, holding: Holding): Promise<void> {
-    const turn = this.turns.get(cert.name);
-    if (!turn) throw new Error('a shared record was saved outside its lock');
-    await turn.publish(holding);
-  }
-
-  async installed(cert: CertSettings, fingerprint: string | undefined): Promise<void> {
+  private async installed(cert: CertSettings, fingerprint: string | undefined): Promise<void> {
     await this.holders.report(cert.name, fingerprint).catch((error: unknown) => {
       this.here.context.log.debug(`not yet listed as a holder: ${messageOf(error)}`, {
         cert: cert.name,
@@ -132,7 +122,7 @@ class SharedHost implements Sharing {
     });
   }
 
-  wrapSolver(cert: CertSettings, solver: Solver, context: Context): Solver {
+  private spread(cert: CertSettings, solver: Solver, context: Context): Solver {
     const { store, responder } = this;
     const { hostId } = this.here;
     const spread = spreadSolver(cert, solver, { store, responder, context, hostId });
@@ -141,8 +131,9 @@ class SharedHost implements Sharing {
 
   async watch(solvers: Solvers, onChange: (names: string[]) => void): Promise<void> {
     const { store, health } = this;
-    const { config, hostId, context } = this.here;
-    const responder = new Responder({ store, hostId, certs: config.certs, solvers, context });
+    const { current, hostId, context } = this.here;
+    const certs = (): CertSettings[] => current().certs;
+    const responder = new Responder({ store, hostId, certs, solvers, context });
     const findChanged = async (): Promise<string[]> => {
       const revisions = await store.revisions(CERTS);
       return [...this.notes]
@@ -154,7 +145,7 @@ class SharedHost implements Sharing {
     await this.following;
   }
 
-  problem(): CertkeepError | undefined {
+  error(): CertkeepError | undefined {
     return this.health.problem;
   }
 

@@ -1,11 +1,41 @@
+import * as v from 'valibot';
 import type { Challenge, ChallengeType, Solver } from '../challenges/solver.js';
 import type { Solvers } from '../challenges/solvers.js';
 import type { CertSettings, ChallengeSettings } from '../config/settings.js';
 import { type Context, forCert } from '../system/context.js';
 import { toCertkeepError } from '../system/errors.js';
-import { answerPrefix, CHALLENGES, parseAnnouncement, READY } from './announcement.js';
 import { sendNotice } from './postgres/hosts.js';
 import type { PostgresStore } from './postgres/store.js';
+
+/** The collection of challenges that are being validated, by certificate name. */
+export const CHALLENGES = 'challenges';
+
+// Tokens become file names on the hosts that read this.
+const announcementSchema = v.object({
+  nonce: v.pipe(v.string(), v.regex(/^[\w-]{1,64}$/)),
+  hostId: v.string(),
+  /** Reached only if the ordering host died, and no other took over. */
+  expiresAt: v.number(),
+  challenges: v.array(
+    v.object({
+      type: v.picklist(['http-01', 'dns-01', 'tls-alpn-01']),
+      domain: v.pipe(v.string(), v.regex(/^[\w*.:-]{1,255}$/)),
+      token: v.pipe(v.string(), v.regex(/^[\w-]{1,255}$/)),
+      keyAuthorization: v.pipe(v.string(), v.regex(/^[\w-]+\.[\w-]+$/)),
+    }),
+  ),
+});
+
+export type Announcement = v.InferOutput<typeof announcementSchema>;
+
+export function parseAnnouncement(value: unknown): Announcement | undefined {
+  const parsed = v.safeParse(announcementSchema, value);
+  return parsed.success ? parsed.output : undefined;
+}
+
+/** A daemon's reply travels as a notice: `answer/NONCE/ready`, or an error code for `ready`. */
+export const READY = 'ready';
+export const answerPrefix = (nonce: string): string => `answer/${nonce}/`;
 
 /** A provider's record is the same from wherever it is seen, so it is not listed here. */
 const TYPE_SERVED: Partial<Record<ChallengeSettings['kind'], ChallengeType>> = {
@@ -30,7 +60,7 @@ interface Answer {
 export interface ResponderOptions {
   store: PostgresStore;
   hostId: string;
-  certs: CertSettings[];
+  certs: () => CertSettings[];
   solvers: Solvers;
   context: Context;
 }
@@ -84,7 +114,7 @@ export class Responder {
 
   private async putUp(name: string, nonce: string, asked: Challenge[]): Promise<Answer> {
     const context = forCert(this.options.context, name);
-    const cert = settingsToAnswer(this.options.certs, name, asked);
+    const cert = settingsToAnswer(this.options.certs(), name, asked);
     const challenges = asked.filter(({ domain }) => cert?.domains.includes(domain));
     const answer: Answer = { nonce, challenges, outcome: READY };
     if (!cert || challenges.length === 0) return answer;

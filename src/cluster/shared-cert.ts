@@ -5,7 +5,7 @@ import { namesDigest } from '../state/digests.js';
 import { CertRecord } from '../state/records.js';
 import { sameNames } from '../x509/names.js';
 import { readFacts } from '../x509/pair.js';
-import type { Holding } from './sharing.js';
+import type { Holding } from './cluster.js';
 
 const { staged, order, failure, hold, regenerate, compromisedKeyIds } = CertRecord.entries;
 
@@ -112,10 +112,12 @@ function pairToKeep(
 /** The record that this host should keep. Its `failure` still has the shared digest. */
 export function toLocal(shared: SharedCert, holding: Holding, view: Viewpoint): CertRecord {
   const barred = [shared, holding.record].flatMap((side) => side.compromisedKeyIds ?? []);
+  const failure = shared.failures.find(({ digest }) => digest === view.settings);
   return {
     ...pairToKeep(shared, holding, view),
     order: shared.order,
-    failure: shared.failures.find(({ digest }) => digest === view.settings),
+    failure,
+    attempts: failure && holding.record.attempts,
     hold: shared.holds.find(({ digest }) => digest === namesDigest(view.cert)),
     regenerate: shared.regenerate,
     compromisedKeyIds: barred.length > 0 ? [...new Set(barred)] : undefined,

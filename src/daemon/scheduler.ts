@@ -1,5 +1,5 @@
 import type { CertSettings } from '../config/settings.js';
-import type { CertStatus, Engine, JobResult } from '../reconcile/engine-types.js';
+import type { CertStatus, Engine, JobResult } from '../reconcile/engine.js';
 import { lifetimeOf } from '../reconcile/expiry.js';
 import type { Context } from '../system/context.js';
 import { toCertkeepError } from '../system/errors.js';

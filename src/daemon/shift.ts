@@ -1,7 +1,7 @@
 import { setMaxListeners } from 'node:events';
 import type { CertSettings, Config } from '../config/settings.js';
 import { Notifier } from '../notify/notifier.js';
-import type { CertStatus, Engine, JobResult } from '../reconcile/engine-types.js';
+import type { CertStatus, Engine, JobResult } from '../reconcile/engine.js';
 import { openEngine } from '../reconcile/engine.js';
 import { openFileStore } from '../state/files.js';
 import type { Store } from '../state/store.js';
@@ -68,7 +68,7 @@ export class Shift {
     return {
       now: this.context.clock.now(),
       certs: await this.scheduler.statuses(),
-      store: this.config.store ? { problem: this.engine.storeProblem() } : undefined,
+      store: this.config.store ? { problem: this.engine.storeError() } : undefined,
       unsentNotifications: this.notifier.unsentCount,
     };
   }
@@ -99,7 +99,7 @@ export class Shift {
 
   private reportStore(): void {
     if (!this.config.store) return;
-    const problem = this.engine.storeProblem();
+    const problem = this.engine.storeError();
     // Before the first connection, no problem is not yet a recovery.
     if (problem || this.storeSeenWorking) this.notifier.noteStore(problem);
     if (problem?.code === this.storeFault) return;

@@ -3,18 +3,23 @@ import { once } from 'node:events';
 import { connect, isIP } from 'node:net';
 import type { CertSettings, VerifyTarget } from '../config/settings.js';
 import type { Context } from '../system/context.js';
+import { scaled } from '../system/descriptors.js';
 import { CertkeepError, messageOf, printable } from '../system/errors.js';
-import { finishAll, poll } from '../system/retry.js';
+import { createPatientLimiter } from '../system/limits.js';
+import { poll } from '../system/retry.js';
 import { SECOND } from '../system/time.js';
 import type { CertFacts } from '../x509/types.js';
 import { negotiateTls } from './starttls.js';
 
+/** How long an address may go on serving the old certificate, once it answers. */
 const PATIENCE_MS = 8 * SECOND;
 /** Mail servers pause before their greeting on purpose: Postfix's postscreen for six seconds. */
 const CONNECTION_MS = 10 * SECOND;
 
 const EC_SIGNATURES = 'ECDSA+SHA256:ECDSA+SHA384:ECDSA+SHA512';
 const RSA_SIGNATURES = 'RSA-PSS+SHA256:RSA-PSS+SHA384:RSA+SHA256:RSA+SHA384';
+
+const withinLimit = createPatientLimiter(32, scaled(64));
 
 interface Probe {
   target: VerifyTarget;
@@ -23,34 +28,51 @@ interface Probe {
   sigalgs?: string;
 }
 
-/** Confirms that every `verify` address serves this very certificate, allowing time for a reload. */
+async function awaitServed(
+  probe: Probe,
+  facts: CertFacts,
+  { patienceMs, downMs, signal }: { patienceMs: number; downMs: number; signal: AbortSignal },
+): Promise<CertkeepError | undefined> {
+  const start = performance.now();
+  let firstAnswerAt: number | undefined;
+  const check = async (): Promise<{ error: CertkeepError | undefined } | undefined> => {
+    const error = await withinLimit(() => errorOf(probe, facts, signal));
+    const now = performance.now();
+    const isDown = error?.code === 'verify-unreachable';
+    firstAnswerAt = isDown ? undefined : (firstAnswerAt ?? now);
+    const deadline = firstAnswerAt === undefined ? start + downMs : firstAnswerAt + patienceMs;
+    return !error || now >= deadline ? { error } : undefined;
+  };
+  const onTimeout = (): Error => unreachable(probe.target, 'it did not answer in time');
+  return (await poll(check, { signal, timeoutMs: Infinity, maxMs: SECOND, onTimeout })).error;
+}
+
+/**
+ * Confirms that every `verify` address serves this very certificate. One that is down gets
+ * `verifyTimeout` to come up. The wrong certificate is reported before a service that is down.
+ */
 export async function verifyServed(
   cert: CertSettings,
   facts: CertFacts,
   context: Context,
-  { patienceMs = PATIENCE_MS, connectionMs = CONNECTION_MS } = {},
+  {
+    patienceMs = PATIENCE_MS,
+    downMs = cert.verifyTimeoutSeconds * SECOND,
+    connectionMs = CONNECTION_MS,
+  } = {},
 ): Promise<void> {
-  await finishAll(
+  const { signal, log } = context;
+  const errors = await Promise.all(
     cert.verify.map(async (target) => {
       const servername = serverNameFor(target.host, facts.domains);
       const probe = { target, servername, timeoutMs: connectionMs };
-      let fault: CertkeepError | undefined;
-      await poll(
-        async () => {
-          fault = await faultOf(probe, facts, context.signal);
-          return fault ? undefined : true;
-        },
-        {
-          signal: context.signal,
-          timeoutMs: patienceMs,
-          firstMs: 50,
-          maxMs: SECOND,
-          onTimeout: () => fault ?? unreachable(target, 'it did not answer in time'),
-        },
-      );
-      context.log.debug(`${addressOf(target)} serves the certificate`);
+      const error = await awaitServed(probe, facts, { patienceMs, downMs, signal });
+      if (!error) log.debug(`${addressOf(target)} serves the certificate`);
+      return error;
     }),
   );
+  const error = errors.find((found) => found?.code === 'verify-mismatch') ?? errors.find(Boolean);
+  if (error) throw error;
 }
 
 /** The address is often `localhost`, which would select the server's default host. */
@@ -63,7 +85,7 @@ export function serverNameFor(host: string, domains: string[]): string | undefin
   return names.find((name) => !name.startsWith('*.')) ?? names[0]?.replace('*', 'certkeep-verify');
 }
 
-async function faultOf(
+async function errorOf(
   probe: Probe,
   facts: CertFacts,
   signal: AbortSignal,

@@ -13,8 +13,6 @@ import {
   removeGeneration,
   removeGenerations,
   writeGeneration,
-} from './generations.js';
-import {
   CURRENT,
   currentGeneration,
   DIRECTORY_MODE,
@@ -26,9 +24,9 @@ import {
   isOurLink,
   LIVE_FILES,
 } from './layout.js';
-import { readHeld } from './live-read.js';
+import { readHeld } from './read.js';
 
-export { readLive, type Live } from './live-read.js';
+export { readLive, type Live } from './read.js';
 
 const NEW_LINK = '.new-link';
 

@@ -1,4 +1,4 @@
-import type { JobResult } from '../reconcile/engine-types.js';
+import type { JobResult } from '../reconcile/engine.js';
 import { isUsable, lifetimeOf } from '../reconcile/expiry.js';
 import { formatDuration } from '../system/time.js';
 

@@ -1,6 +1,6 @@
 import * as v from 'valibot';
 import type { Config, NotifyTarget } from '../config/settings.js';
-import type { JobResult } from '../reconcile/engine-types.js';
+import type { JobResult } from '../reconcile/engine.js';
 import { openFileStore } from '../state/files.js';
 import type { Store } from '../state/store.js';
 import type { Context } from '../system/context.js';

@@ -33,3 +33,8 @@ export function orderPause({ count, current, caIssued, random }: FailedOrder, no
 export function hookPause(failures: number): number {
   return Math.min(5 * SECOND * 3 ** (failures - 1), HOUR);
 }
+
+/** An error of this host costs the CA nothing either, and is often mended with no file changing. */
+export function hostPause(failures: number): number {
+  return Math.min(15 * SECOND * 3 ** (failures - 1), 15 * MINUTE);
+}

@@ -1,11 +1,27 @@
 import type { CertSettings } from '../config/settings.js';
-import type { CertState, JobOptions } from '../reconcile/engine-types.js';
-import { namesDigest } from '../state/digests.js';
+import { hooksDigest, namesDigest } from '../state/digests.js';
 import type { CertRecord, HostRecord, Issued } from '../state/records.js';
 import { DAY, HOUR } from '../system/time.js';
 import { sameNames } from '../x509/names.js';
 import type { CertFacts } from '../x509/types.js';
 import { earliestOnRequest, renewalTime, urgentAt } from './due.js';
+
+export type CertState = 'missing' | 'placeholder' | 'valid' | 'due' | 'expired' | 'revoked';
+
+export interface PlanOptions {
+  /** `issue` tries at once until three failures, and always retries hooks; `daemon` backs off. */
+  mode: 'issue' | 'daemon';
+  force?: boolean;
+  /** Order now with a new key, even with `reuseKey`. */
+  regenerate?: boolean;
+}
+
+/** A wait that a CA has asked for. */
+export interface Hold {
+  scope: 'certificate';
+  until: number;
+  reason: string;
+}
 
 /** All that a plan is made from. */
 export interface State {
@@ -17,8 +33,8 @@ export interface State {
   csrKeyId?: string | undefined;
   /** Of the settings and credentials; read only after a failure. */
   attemptDigest?: string | undefined;
-  /** Another host's newer settings for this certificate stand. */
-  outvoted?: boolean | undefined;
+  /** Newer settings than these have ordered it, so these are no reason for an order. */
+  superseded?: boolean | undefined;
 }
 
 export interface Need {
@@ -40,9 +56,13 @@ export interface Plan {
   order: boolean;
   /** The end of the back-off or `Retry-After` that stands before the next order. */
   retryAt: number | undefined;
+  /** Whether or not an order is needed. */
+  holds: Hold[];
   renewAt: number | undefined;
   checkWindow: boolean;
   checkCrl: boolean;
+  /** Challenge answers were left up. */
+  cleanUp: boolean;
   deploy: boolean;
   nextRunAt: number;
 }
@@ -64,6 +84,14 @@ function changedSetting(cert: CertSettings, state: State, facts: CertFacts): str
   return undefined;
 }
 
+/** Whether the settings ask for another certificate than the one that is there. */
+export function wantsAnother(cert: CertSettings, state: State): boolean {
+  const { facts } = state;
+  return !facts || facts.selfSigned || changedSetting(cert, state, facts) !== undefined;
+}
+
+const FIRST: Need = { cause: 'first', reason: 'it has no certificate yet', newKey: true };
+
 function needOf(
   cert: CertSettings,
   state: State,
@@ -74,7 +102,7 @@ function needOf(
     return { cause: 'revoked', reason: 'it was revoked', newKey: true, withdrawn: true };
   }
   const newKey = issued?.revokedAt !== undefined || issued?.window?.urgent === true;
-  const changed = state.outvoted ? undefined : changedSetting(cert, state, facts);
+  const changed = state.superseded ? undefined : changedSetting(cert, state, facts);
   if (changed) return { cause: 'settings', reason: changed, newKey };
   if (facts.notAfter <= now) return { cause: 'due', reason: 'it has expired', newKey };
   if (renewAt > now) return undefined;
@@ -82,7 +110,7 @@ function needOf(
   return { cause: 'due', reason: 'the CA asks for a replacement', newKey, withdrawn: true };
 }
 
-function askedNeed(state: State, options: JobOptions, need: Need | undefined): Need | undefined {
+function askedNeed(state: State, options: PlanOptions, need: Need | undefined): Need | undefined {
   if (options.regenerate || state.record.regenerate) {
     return { cause: 'asked', reason: 'a new key was asked for', newKey: true };
   }
@@ -90,21 +118,31 @@ function askedNeed(state: State, options: JobOptions, need: Need | undefined): N
   return need ?? (options.force ? forced : undefined);
 }
 
-/** The end of what holds an order back, for these options; 0 if nothing does. */
-function heldUntil(cert: CertSettings, state: State, now: number, options: JobOptions): number {
-  const { hold, failure } = state.record;
+function holdsOf(cert: CertSettings, { record }: State, now: number): Hold[] {
+  const { hold, failure } = record;
   // Under a clock that was days ahead, the CA's hour became as many days.
   const misdated = failure !== undefined && failure.error.at > now + DAY;
-  const byCa = hold && hold.digest === namesDigest(cert) && !misdated ? hold.until : 0;
+  if (!hold || hold.until <= now || misdated || hold.digest !== namesDigest(cert)) return [];
+  const reason = failure?.error.message ?? 'the CA asked to wait';
+  return [{ scope: 'certificate', until: hold.until, reason }];
+}
+
+/** The latest failed order with these very settings and credentials, since the last success. */
+export function lastAttempt({ failure, attempts = [] }: CertRecord, digest: string | undefined) {
+  return failure && [failure, ...attempts].find((attempt) => attempt.digest === digest);
+}
+
+/** 0 if there is no back-off, or these options override it. */
+function backOffEnd({ record, attemptDigest }: State, now: number, options: PlanOptions): number {
+  const attempt = lastAttempt(record, attemptDigest);
   const excused =
-    !failure ||
+    !attempt ||
     options.force ||
     options.regenerate ||
-    failure.digest !== state.attemptDigest ||
     // The clock has been set back since.
-    failure.error.at > now ||
-    (options.mode === 'issue' && failure.count < FREE_TRIES);
-  return Math.max(byCa, excused ? 0 : failure.retryAt);
+    (record.failure?.error.at ?? 0) > now ||
+    (options.mode === 'issue' && attempt.count < FREE_TRIES);
+  return excused ? 0 : attempt.retryAt;
 }
 
 function stateOf(state: State, need: Need | undefined, now: number): CertState {
@@ -119,8 +157,8 @@ function renewAtOf(cert: CertSettings, state: State, facts: CertFacts, now: numb
   const issued = issuedOf(state);
   if (issued?.revokedAt === undefined) {
     const due = renewalTime(cert, facts, issued, now);
-    // A host with superseded settings renews only if the others have not.
-    return state.outvoted ? Math.max(due, Math.floor(urgentAt(facts))) : due;
+    // Superseded settings renew only if the newer ones have not.
+    return state.superseded ? Math.max(due, Math.floor(urgentAt(facts))) : due;
   }
   return Math.max(Math.min(issued.revokedAt, now), earliestOnRequest(facts, issued, 'revoked'));
 }
@@ -131,16 +169,21 @@ function unlessStale(time: number | undefined, now: number): number | undefined 
 }
 
 /** When each piece of work that places no order is next due. */
-function choreTimes(state: State, now: number, { mode }: JobOptions) {
+function otherTimes(cert: CertSettings, state: State, now: number, { mode }: PlanOptions) {
   const { facts, host } = state;
   const isReal = facts?.selfSigned === false;
   const issued = isReal && facts.notAfter > now ? issuedOf(state) : undefined;
   const watched = issued?.revokedAt === undefined ? issued : undefined;
-  const retryAt = mode === 'issue' ? 0 : (unlessStale(host.pending?.retryAt, now) ?? 0);
+  const { pending, leftovers } = host;
+  const after = (backOff: number | undefined): number =>
+    mode === 'issue' ? 0 : (unlessStale(backOff, now) ?? 0);
+  const isMended = pending?.tried?.includes(hooksDigest(cert)) === false;
+  const leftoversAt = leftovers ? after(leftovers.retryAt) : Infinity;
   return {
     windowAt: unlessStale(watched?.windowCheckAt, now) ?? Infinity,
     crlAt: unlessStale(watched?.crlCheckAt, now) ?? Infinity,
-    deployAt: isReal && host.pending ? retryAt : Infinity,
+    cleanUpAt: state.record.order?.challenges.length ? 0 : leftoversAt,
+    deployAt: isReal && pending ? after(isMended ? 0 : pending.retryAt) : Infinity,
   };
 }
 
@@ -149,31 +192,35 @@ export function plan(
   cert: CertSettings,
   state: State,
   now: number,
-  options: JobOptions = { mode: 'daemon' },
+  options: PlanOptions = { mode: 'daemon' },
 ): Plan {
   const { facts } = state;
   const real = facts?.selfSigned === false ? facts : undefined;
   const renewAt = real && renewAtOf(cert, state, real, now);
-  const ownNeed: Need | undefined =
-    real && renewAt !== undefined
-      ? needOf(cert, state, { facts: real, renewAt, now })
-      : { cause: 'first', reason: 'it has no certificate yet', newKey: true };
+  const first = state.superseded ? undefined : FIRST;
+  const ownNeed =
+    real && renewAt !== undefined ? needOf(cert, state, { facts: real, renewAt, now }) : first;
   const need = askedNeed(state, options, ownNeed);
-  const held = need ? heldUntil(cert, state, now, options) : 0;
-  const { windowAt, crlAt, deployAt } = choreTimes(state, now, options);
+  const holds = holdsOf(cert, state, now);
+  const waits = [backOffEnd(state, now, options), ...holds.map(({ until }) => until)];
+  const held = need ? Math.max(...waits) : 0;
+  const { windowAt, crlAt, cleanUpAt, deployAt } = otherTimes(cert, state, now, options);
   const orderAt = need ? held : (renewAt ?? Infinity);
+  const isForOtherNames = ({ domains }: CertFacts): boolean =>
+    !state.superseded && !sameNames(cert.domains, domains);
   return {
     state: stateOf(state, need, now),
-    placeholder:
-      !facts || (!real && (!sameNames(cert.domains, facts.domains) || facts.notAfter <= now)),
+    placeholder: !facts || (!real && (isForOtherNames(facts) || facts.notAfter <= now)),
     adopt: real !== undefined && !issuedOf(state),
     need,
     order: need !== undefined && held <= now,
     retryAt: held > now ? held : undefined,
+    holds,
     renewAt,
     checkWindow: windowAt <= now,
     checkCrl: crlAt <= now,
+    cleanUp: cleanUpAt <= now,
     deploy: deployAt <= now,
-    nextRunAt: Math.max(now, Math.min(orderAt, windowAt, crlAt, deployAt)),
+    nextRunAt: Math.max(now, Math.min(orderAt, windowAt, crlAt, cleanUpAt, deployAt)),
   };
 }

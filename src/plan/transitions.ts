@@ -6,10 +6,12 @@ import { HOUR } from '../system/time.js';
 import type { CertFacts } from '../x509/types.js';
 import { orderPause } from './backoff.js';
 import { earliestRoutine, lifetimeOf } from './due.js';
-import { issuedOf, type Need, type State } from './plan.js';
+import { issuedOf, lastAttempt, type Need, type State } from './plan.js';
 
 /** The code of an order that the CA completed with a certificate that cannot be used. */
 export const UNUSABLE = 'bad-certificate';
+
+const ATTEMPTS_REMEMBERED = 4;
 
 interface Arrival {
   facts: CertFacts;
@@ -57,24 +59,22 @@ export interface Failure {
   /** The CA's `Retry-After`. */
   holdUntil: number | undefined;
   attemptDigest: string;
+  inputs?: string;
   now: number;
   random: number;
 }
 
 export function afterFailure(cert: CertSettings, state: State, failure: Failure): CertRecord {
   const { error, holdUntil, attemptDigest, now, random } = failure;
-  const last = state.record.failure;
-  const count = last?.digest === attemptDigest ? last.count + 1 : 1;
+  const count = (lastAttempt(state.record, attemptDigest)?.count ?? 0) + 1;
   const current = state.facts?.selfSigned === false ? state.facts : undefined;
   const pause = orderPause({ count, current, caIssued: error.code === UNUSABLE, random }, now);
+  const attempt = { count, retryAt: Math.round(now + pause), digest: attemptDigest };
+  const others = (state.record.attempts ?? []).filter(({ digest }) => digest !== attemptDigest);
   return {
     ...state.record,
-    failure: {
-      count,
-      retryAt: Math.round(now + pause),
-      digest: attemptDigest,
-      error: storeError(error, now),
-    },
+    failure: { ...attempt, error: storeError(error, now) },
+    attempts: [{ ...attempt, inputs: failure.inputs }, ...others].slice(0, ATTEMPTS_REMEMBERED),
     hold: holdUntil === undefined ? undefined : { until: holdUntil, digest: namesDigest(cert) },
   };
 }

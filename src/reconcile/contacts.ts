@@ -1,7 +1,7 @@
 import type { CaSettings, Config } from '../config/settings.js';
 import type { Context } from '../system/context.js';
 import { messageOf } from '../system/errors.js';
-import type { Services } from './services.js';
+import type { Resources } from './job.js';
 
 export function accountKey(ca: CaSettings): string {
   return `${ca.server} ${ca.eab?.kid ?? ''}`;
@@ -18,10 +18,10 @@ export function accountsOf(certs: Config['certs']): CaSettings[] {
 }
 
 /** Resolves with whether every contact is now right. A failure here stops no renewal. */
-export async function syncContacts(config: Config, services: Services, context: Context) {
+export async function syncContacts(config: Config, resources: Resources, context: Context) {
   const outcomes = accountsOf(config.certs).map(async (ca) => {
     try {
-      await (await (await services.issuers()).issuerFor(ca)).syncContact(context);
+      await (await (await resources.issuers()).issuerFor(ca)).syncContact(context);
       return true;
     } catch (error) {
       if (!context.signal.aborted) {

@@ -1,105 +1,125 @@
-import type { Sharing } from '../cluster/sharing.js';
-import type { CertSettings, Config } from '../config/settings.js';
+// The way into the pipeline, for the CLI and the daemon.
+import { isDeepStrictEqual } from 'node:util';
+import type { RevocationReason } from '../acme/issuer.js';
+import type { Cluster } from '../cluster/cluster.js';
+import type { CaSettings, CertSettings, Config } from '../config/settings.js';
 import { checkStateVersion } from '../state/files.js';
 import type { Context } from '../system/context.js';
 import { toCertkeepError, type CertkeepError } from '../system/errors.js';
-import { createLimiter } from '../system/retry.js';
 import { HOUR } from '../system/time.js';
 import { resolveOwnership } from '../system/users.js';
-import { runBatch, survey, type Workshop } from './batch.js';
+import { jobOf, runBatch, survey, type BatchScope, type JobOptions } from './batch.js';
 import { syncContacts } from './contacts.js';
-import type { Engine } from './engine-types.js';
-import { inspect } from './inspect.js';
-import { preview } from './preview.js';
-import { openServices, type Services } from './services.js';
-import { statusOf } from './status.js';
+import { openResources, type Resources } from './job.js';
+import { diskStamp, glance } from './read.js';
+import { preview, statusOf, type CertStatus, type JobResult, type Preview } from './status.js';
 
-const CHORES_AT_ONCE = 8;
-const PLACEHOLDERS_AT_ONCE = 30;
+export type { CertStatus, JobOptions, JobResult };
 
-async function placeholders(shop: Workshop, certs: CertSettings[]) {
-  const failures = new Map<string, CertkeepError>();
-  for (const { cert, progress } of await survey(shop, certs)) {
-    const error =
-      progress.problem ?? (await resolveOwnership(cert).then(() => undefined, toCertkeepError));
-    if (error) failures.set(cert.name, error);
-  }
-  return failures;
+export interface Engine {
+  /**
+   * One batch: placeholders, what is due, then each service's reload once. A certificate's error
+   * is in its result, never thrown. Batches may overlap, and share the limits on work.
+   */
+  run(certs: CertSettings[], options: JobOptions): Promise<JobResult[]>;
+  /** Offline. Resolves with the errors, by certificate name. */
+  placeholders(
+    certs: CertSettings[],
+    onStatus?: JobOptions['onStatus'],
+  ): Promise<Map<string, CertkeepError>>;
+  /** From disk alone. What cannot be read is in its `lastError`. */
+  status(cert: CertSettings): Promise<CertStatus>;
+  /** What `run` would do, with no write and no network. */
+  preview(cert: CertSettings, options: JobOptions): Promise<Preview>;
+  /** Changes whenever a file that the certificate's job looks at does. */
+  stampOf(cert: CertSettings): string;
+  /** Resolves with the revoked certificate's serial. */
+  revoke(cert: CertSettings, reason: RevocationReason): Promise<string>;
+  replaceAccount(ca: CaSettings): Promise<void>;
+  /** Takes a new reading of the config while jobs go on. False if it needs an engine of its own. */
+  reconfigure(config: Config): boolean;
+  /** For daemons, with a shared store: answers other hosts' challenges and reports changed names. */
+  watch(onChange: (names: string[]) => void): Promise<void>;
+  /** Why the shared store cannot be used now; undefined if it can, or if there is none. */
+  storeError(): CertkeepError | undefined;
+  close(): Promise<void>;
 }
 
-function openWorkshop(config: Config, context: Context): Workshop {
-  const services = openServices(config, context);
-  return {
-    services,
-    context,
-    renewals: createLimiter(2 * (config.maxConcurrentRenewals ?? 5)),
-    placeholders: createLimiter(PLACEHOLDERS_AT_ONCE),
-    chores: createLimiter(CHORES_AT_ONCE),
-    async sharedStatus(cert) {
-      if (!config.store) return {};
-      return (await import('../cluster/status.js')).readSharedStatus(services.host, cert);
-    },
-  };
+const OFFLINE = { mode: 'daemon' } as const;
+
+async function placeholders(scope: BatchScope, certs: CertSettings[], options: JobOptions) {
+  const errors = new Map<string, CertkeepError>();
+  for (const { job, error } of await survey(scope, certs, options)) {
+    const found =
+      error ?? (await resolveOwnership(job.cert).then(() => undefined, toCertkeepError));
+    if (found) errors.set(job.cert.name, found);
+  }
+  return errors;
 }
 
 /** A store that cannot be opened is tried again after each batch, and a watch waits for that. */
-function followStore(services: Services) {
-  let sharing: Sharing | undefined;
-  let openingProblem: CertkeepError | undefined;
+function followStore(resources: Resources) {
+  let cluster: Cluster | undefined;
+  let openingError: CertkeepError | undefined;
   let watcher: ((names: string[]) => void) | undefined;
 
   async function open(newWatcher = watcher): Promise<void> {
     watcher = newWatcher;
     try {
-      sharing = await services.sharing();
-      openingProblem = undefined;
+      cluster = await resources.cluster();
+      openingError = undefined;
     } catch (error) {
-      openingProblem = toCertkeepError(error);
+      openingError = toCertkeepError(error);
       return;
     }
     const onChange = watcher;
     watcher = undefined;
-    if (onChange) await sharing.watch(await services.solvers(), onChange);
+    if (onChange) await cluster.watch(await resources.solvers(), onChange);
   }
-  return { open, problem: () => openingProblem ?? sharing?.problem() };
+  return { open, error: () => openingError ?? cluster?.error() };
 }
 
-export function openEngine(config: Config, context: Context): Engine {
-  checkStateVersion(config.stateDir);
-  const shop = openWorkshop(config, context);
-  const { services } = shop;
-  const store = followStore(services);
+export function openEngine(first: Config, context: Context): Engine {
+  checkStateVersion(first.stateDir);
+  let config = first;
   let contactsDueAt = 0;
+  const resources = openResources(() => config, context);
+  const store = followStore(resources);
+  const hostErrors = new Map<string, number>();
+  const scope = (): BatchScope => ({ resources, context, version: config.version, hostErrors });
   return {
     async run(certs, options) {
-      const results = await runBatch(shop, certs, options);
+      const results = await runBatch(scope(), certs, options);
       await store.open();
       if (context.clock.now() >= contactsDueAt && !context.signal.aborted) {
+        const synced = config;
         contactsDueAt = context.clock.now() + HOUR;
-        if (await syncContacts(config, services, context)) contactsDueAt = Infinity;
+        const done = await syncContacts(synced, resources, context);
+        if (done && synced === config) contactsDueAt = Infinity;
       }
       return results;
     },
-    placeholders: (certs) => placeholders(shop, certs),
-    async status(cert) {
-      const state = await inspect(cert, services.host, context);
-      return statusOf(state, context.clock.now(), await shop.sharedStatus(cert));
-    },
-    async preview(cert, options) {
-      const state = await inspect(cert, services.host, context);
-      return preview(
-        { ...state, outvoted: (await shop.sharedStatus(cert)).outvoted },
-        options,
-        context,
-      );
-    },
+    placeholders: (certs, onStatus) => placeholders(scope(), certs, { ...OFFLINE, onStatus }),
+    status: async (cert) =>
+      statusOf(await glance(jobOf(scope(), cert, OFFLINE)), context.clock.now()),
+    preview: (cert, options) => preview(jobOf(scope(), cert, options)),
+    stampOf: (cert) => diskStamp(cert, resources.host),
     revoke: async (cert, reason) =>
-      (await import('./revoke.js')).revoke(cert, reason, services, context),
-    replaceAccount: async (ca) => (await services.issuers()).replaceAccount(ca, context),
+      (await import('./revoke.js')).revoke(jobOf(scope(), cert, OFFLINE), reason),
+    replaceAccount: async (ca) => (await resources.issuers()).replaceAccount(ca, context),
+    reconfigure(next) {
+      if (!isDeepStrictEqual([next.stateDir, next.store], [config.stateDir, config.store])) {
+        return false;
+      }
+      config = next;
+      contactsDueAt = 0;
+      hostErrors.clear();
+      return true;
+    },
     async watch(onChange) {
       if (config.store) await store.open(onChange);
     },
-    storeProblem: store.problem,
-    close: () => services.close(),
+    storeError: store.error,
+    close: () => resources.close(),
   };
 }

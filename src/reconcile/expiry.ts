@@ -1,5 +1,5 @@
 import { DAY } from '../system/time.js';
-import type { CertStatus } from './engine-types.js';
+import type { CertStatus } from './status.js';
 
 export interface Lifetime {
   start: number;

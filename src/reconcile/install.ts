@@ -1,79 +1,89 @@
-import { randomUUID } from 'node:crypto';
+// Changes to the live directory. All of them need the certificate's lock.
+import { owe, type Scope } from '../hooks/pending.js';
 import { copiesInOrder, writeCopies } from '../live/copies.js';
 import { installPair, liveIsInOrder, repairLive } from '../live/live.js';
 import { adopted } from '../plan/transitions.js';
-import type { Pending } from '../state/records.js';
+import { readHostRecord } from '../state/records.js';
+import { resolveOwnership, type Ownership } from '../system/users.js';
 import { crlUrls, readFields } from '../x509/fields.js';
 import { readFacts, readLeaf } from '../x509/pair.js';
 import type { Pair } from '../x509/types.js';
-import type { Job } from './job.js';
+import { planOf, saveRecord, type Job, type LeasedJob } from './job.js';
+import type { Loaded } from './read.js';
 
 export function namesCrl(fullchainPem: string): boolean {
   return crlUrls(readFields(readLeaf(fullchainPem).raw)).length > 0;
 }
 
-export function newPending(newPair: boolean): Pending {
-  return { id: randomUUID(), newPair, restart: [], done: [], failures: 0 };
+export function scopeOf({ resources, context }: Job, { cert }: Pick<Loaded, 'cert'>): Scope {
+  return { cert, host: resources.host, context };
 }
 
-/** Records the hooks that a new pair calls for. */
-async function oweHooks(job: Job): Promise<void> {
-  const { postRun, reloadServices, copies, verify } = job.cert;
-  const any = postRun !== undefined || reloadServices.length + copies.length + verify.length > 0;
-  if (any) await job.saveHost({ pending: newPending(true) });
+async function install(
+  job: Job,
+  state: Loaded,
+  { pair, ownership }: { pair: Pair; ownership: Ownership },
+  beforeSwitch?: () => Promise<void>,
+): Promise<Loaded> {
+  const { limits, host: store } = job.resources;
+  await limits.installs(() => installPair(job.cert, pair, ownership, beforeSwitch));
+  const host = await readHostRecord(store, job.cert.name);
+  return { ...state, pair, facts: readFacts(pair.fullchainPem), managed: true, served: true, host };
 }
 
-async function install(job: Job, pair: Pair, beforeSwitch?: () => Promise<void>): Promise<void> {
-  await installPair(job.cert, pair, job.ownership, beforeSwitch);
-  const facts = readFacts(pair.fullchainPem);
-  Object.assign(job.state, { pair, facts, managed: true, served: true });
-}
-
-export async function installPlaceholder(job: Job): Promise<void> {
-  const { createPlaceholder } = await import('../x509/placeholder.js');
-  const { domains, keyType } = job.cert;
-  await install(job, await createPlaceholder({ domains, keyType, now: job.context.clock.now() }));
-  job.context.log.info('wrote a self-signed placeholder');
-}
-
-/** Finishes what an order began, in this run or in one that was cut short. */
-export async function installStaged(job: Job): Promise<void> {
-  const { staged, ...record } = job.state.record;
-  if (!staged) return;
-  if (job.state.facts?.fingerprint !== staged.issued.fingerprint) {
-    await install(job, staged.pair, () => oweHooks(job));
-  }
-  await job.saveRecord({ ...record, issued: staged.issued });
-  await (await job.services.sharing()).installed(job.cert, staged.issued.fingerprint);
+/** Finishes what an order began, in this run, in one that was cut short, or on another host. */
+export async function installStaged(job: LeasedJob, state: Loaded): Promise<Loaded> {
+  const { staged, ...record } = state.record;
+  if (!staged) return state;
+  const { pair, issued } = staged;
+  const files = { pair, ownership: await resolveOwnership(job.cert) };
+  const live =
+    state.facts?.fingerprint === issued.fingerprint
+      ? state
+      : await install(job, state, files, () => owe(scopeOf(job, state)));
+  const saved = await saveRecord(job, live, { ...record, issued });
+  await job.lease.installed(issued.fingerprint);
+  return saved;
 }
 
 /** Services may not have seen a pair that something else put there, so it gets its hooks too. */
-export async function adopt(job: Job): Promise<void> {
-  const { facts, pair, record } = job.state;
-  if (!facts || !pair) return;
-  await oweHooks(job);
+export async function adopt(job: LeasedJob, state: Loaded): Promise<Loaded> {
+  const { cert, facts, pair, record } = state;
+  if (!facts || !pair || !planOf(job, state).adopt) return state;
+  await owe(scopeOf(job, state));
   const arrival = { facts, hasCrl: namesCrl(pair.fullchainPem), now: job.context.clock.now() };
-  await job.saveRecord({ ...record, issued: adopted(job.cert, arrival) });
+  const saved = await saveRecord(job, state, { ...record, issued: adopted(cert, arrival) });
   job.context.log.info(`adopted the certificate from ${facts.issuer} that was in its directory`);
+  return saved;
 }
 
-/** Puts the live directory's layout, owner and modes right. */
-export async function repair(job: Job): Promise<void> {
-  const { pair, facts, managed } = job.state;
-  if (!pair) return;
-  if (managed) {
-    if (!liveIsInOrder(job.cert, job.ownership)) await repairLive(job.cert, job.ownership);
-    return;
-  }
+/** Puts the live directory's layout, owner and modes right, and a placeholder's copies. */
+export async function repair(job: Job, state: Loaded, ownership: Ownership): Promise<Loaded> {
+  const { cert, pair, facts, managed } = state;
+  if (!pair) return state;
+  if (managed && !liveIsInOrder(cert, ownership)) await repairLive(cert, ownership);
   // New files lack what postRun did to the old ones, such as their ACLs. The hooks are recorded
   // first, because an installation that is cut short can leave new files that look finished.
-  if (!facts?.selfSigned) await oweHooks(job);
-  await install(job, pair);
+  if (!managed && !facts?.selfSigned) await owe(scopeOf(job, state));
+  const repaired = managed ? state : await install(job, state, { pair, ownership });
+  // A placeholder's copies restart nothing.
+  if (facts?.selfSigned && !(await copiesInOrder(cert, pair, job.context))) {
+    await writeCopies(cert, pair, job.context);
+  }
+  return repaired;
 }
 
-/** A placeholder's copies restart nothing. */
-export async function copyPlaceholder(job: Job): Promise<void> {
-  const { pair, facts } = job.state;
-  if (!pair || !facts?.selfSigned || (await copiesInOrder(job.cert, pair, job.context))) return;
-  await writeCopies(job.cert, pair, job.context);
+/** Makes sure that there is a pair to serve. Offline, and it runs no hook. */
+export async function ensurePair(job: Job, state: Loaded): Promise<void> {
+  const { cert, facts, served } = state;
+  // With a group that is missing the job fails, but services can still start.
+  const ownership = await resolveOwnership(cert).catch(() => resolveOwnership({}));
+  if (planOf(job, state).placeholder) {
+    const { createPlaceholder } = await import('../x509/placeholder.js');
+    const { domains, keyType } = cert;
+    const pair = await createPlaceholder({ domains, keyType, now: job.context.clock.now() });
+    const installed = await install(job, state, { pair, ownership });
+    job.context.log.info('wrote a self-signed placeholder');
+    await repair(job, installed, ownership);
+  } else if (facts?.selfSigned || !served) await repair(job, state, ownership);
 }

@@ -1,19 +1,70 @@
-import type { SharedStatus } from '../cluster/sharing.js';
+// What certkeep tells people and programs about a certificate.
+import { readLive } from '../live/live.js';
+import { hostPause } from '../plan/backoff.js';
 import { urgentAt } from '../plan/due.js';
-import { plan } from '../plan/plan.js';
-import type { CertStatus } from './engine-types.js';
-import type { Snapshot } from './inspect.js';
+import { plan, type CertState } from '../plan/plan.js';
+import { restoreError } from '../state/records.js';
+import type { CertkeepError } from '../system/errors.js';
+import { formatTime, MINUTE } from '../system/time.js';
+import { resolveOwnership } from '../system/users.js';
+import { planOf, type Job } from './job.js';
+import { filesInOrder, read, type Snapshot } from './read.js';
+import type { Outcome } from './reconcile.js';
 
-function iso(time: number | undefined): string | null {
-  return time === undefined ? null : new Date(time).toISOString();
+/** During a back-off, corrected credentials are noticed this soon. */
+const WHILE_WAITING = MINUTE;
+
+/** One entry of `status --json`. Times are ISO 8601. */
+export interface CertStatus {
+  name: string;
+  state: CertState;
+  domains: string[];
+  serial: string | null;
+  issuer: string | null;
+  notBefore: string | null;
+  notAfter: string | null;
+  renewAt: string | null;
+  retryAt: string | null;
+  /** The waits that a CA has asked for, which bind even `--force`. */
+  holds: { scope: string; until: string; reason: string }[];
+  hooksPending: boolean;
+  lastError: { code: string; message: string; at: string } | null;
+  /** Failed orders in a row. */
+  failures: number;
+  /** It will not come right by waiting, or time is running out. */
+  needsAttention: boolean;
+  /** With a shared store: the hosts that hold the current certificate. */
+  hosts?: string[];
 }
 
-export function statusOf(snapshot: Snapshot, now: number, shared: SharedStatus = {}): CertStatus {
-  const { cert, facts, record, host } = snapshot;
-  const outvoted = snapshot.outvoted ?? shared.outvoted;
-  const { state, need, renewAt, retryAt } = plan(cert, { ...snapshot, outvoted }, now);
+export interface JobResult {
+  name: string;
+  /** `deployed`: only pending copies, hooks or checks ran. `waiting`: for a back-off or a hold. */
+  action: 'none' | 'issued' | 'deployed' | 'waiting';
+  reason: string;
+  /** It replaced a certificate that the CA had revoked, or was about to. */
+  withdrawn?: boolean;
+  error?: CertkeepError;
+  status: CertStatus;
+  /** When a job next has something to do, if nothing changes on disk. */
+  nextRunAt: number;
+}
+
+export interface Preview {
+  name: string;
+  order: boolean;
+  steps: string[];
+  status: CertStatus;
+}
+
+const isoOf = (time: number): string => new Date(time).toISOString();
+const iso = (time: number | undefined): string | null => (time === undefined ? null : isoOf(time));
+
+export function statusOf(snapshot: Snapshot, now: number): CertStatus {
+  const { cert, facts, record, host, conflict, cluster } = snapshot;
+  const { state, need, renewAt, retryAt, holds } = plan(cert, snapshot, now);
   const failure = need && record.failure;
-  const error = host.problem ?? failure?.error ?? host.pending?.error ?? shared.problem;
+  const error = host.problem ?? failure?.error ?? host.pending?.error ?? conflict ?? cluster.error;
   const sound = state === 'valid' || state === 'due';
   const late = facts !== undefined && now >= urgentAt(facts);
   return {
@@ -26,12 +77,63 @@ export function statusOf(snapshot: Snapshot, now: number, shared: SharedStatus =
     notAfter: iso(facts?.notAfter),
     renewAt: iso(renewAt),
     retryAt: iso(retryAt ?? host.pending?.retryAt),
+    holds: holds.map((hold) => ({ ...hold, until: isoOf(hold.until) })),
     hooksPending: host.pending !== undefined,
-    lastError: error
-      ? { code: error.code, message: error.message, at: new Date(error.at).toISOString() }
-      : null,
+    lastError: error ? { code: error.code, message: error.message, at: isoOf(error.at) } : null,
     failures: failure?.count ?? 0,
     needsAttention: !sound || late || error !== undefined || host.pending !== undefined,
-    ...(shared.hosts && { hosts: shared.hosts }),
+    ...(cluster.hosts && { hosts: cluster.hosts }),
   };
+}
+
+/** `backedOff` if no record holds its back-off, which then goes by `streak`, this job included. */
+export function resultOf(job: Job, outcome: Outcome, streak: number) {
+  const { state, issued, hostError } = outcome;
+  const now = job.context.clock.now();
+  const next = plan(state.cert, state, now);
+  const asked = planOf(job, state);
+  const waiting = !(issued ?? outcome.error ?? hostError) && asked.retryAt !== undefined;
+  const recorded = (waiting ? state.record.failure : state.host.pending)?.error ?? state.conflict;
+  const error = outcome.error ?? hostError ?? (recorded && restoreError(recorded));
+
+  let action: JobResult['action'] = 'none';
+  if (issued) action = 'issued';
+  else if (waiting) action = 'waiting';
+  else if (outcome.delivered) action = 'deployed';
+
+  const planned = next.retryAt ? Math.min(next.nextRunAt, now + WHILE_WAITING) : next.nextRunAt;
+  const backedOff = hostError !== undefined || (error !== undefined && planned <= now);
+  const status = statusOf(state, now);
+  const result: JobResult = {
+    name: state.cert.name,
+    action,
+    reason: (issued ?? asked.need)?.reason ?? 'nothing is due',
+    ...(issued?.withdrawn && { withdrawn: true }),
+    ...(error && { error }),
+    // An order that was only forced waits too, though the certificate needs none.
+    status: waiting ? { ...status, retryAt: iso(asked.retryAt) } : status,
+    nextRunAt: backedOff ? now + hostPause(streak) : planned,
+  };
+  return { result, backedOff };
+}
+
+/** What a job would do now. Throws what would stop it before it began. */
+export async function preview(job: Job): Promise<Preview> {
+  const state = await read(job);
+  const { cert, record } = state;
+  if (state.csrError) throw state.csrError;
+  await resolveOwnership(cert);
+  const next = planOf(job, state);
+  const steps: string[] = [];
+  if (next.placeholder) steps.push('write a placeholder');
+  else if (!(await filesInOrder(job, readLive(cert.directory)))) steps.push('put its files right');
+  if (record.staged) steps.push('install the certificate that an earlier run obtained');
+  else if (next.adopt) steps.push('adopt the certificate in its directory');
+  if (next.need && !record.staged) {
+    const when = next.retryAt ? `wait until ${formatTime(next.retryAt)} to order` : 'order';
+    steps.push(`${when} from ${cert.ca.server}, because ${next.need.reason}`);
+  }
+  if (next.deploy) steps.push('run its pending hooks');
+  const status = statusOf(state, job.context.clock.now());
+  return { name: cert.name, order: next.order && !record.staged, steps, status };
 }

@@ -1,10 +1,11 @@
 import { chooseMoment, lifetimeOf } from '../plan/due.js';
-import { issuedOf, type Plan } from '../plan/plan.js';
+import { issuedOf } from '../plan/plan.js';
 import type { Issued } from '../state/records.js';
 import { messageOf, printable, toCertkeepError } from '../system/errors.js';
 import { DAY, formatTime, HOUR, SECOND } from '../system/time.js';
 import type { CertFacts } from '../x509/types.js';
-import type { Job } from './job.js';
+import { planOf, saveRecord, type Job, type LeasedJob } from './job.js';
+import type { Loaded } from './read.js';
 
 interface Known {
   facts: CertFacts;
@@ -14,7 +15,7 @@ interface Known {
 
 async function askForWindow(job: Job, known: Known): Promise<Partial<Issued>> {
   const { context } = job;
-  const issuer = await (await job.services.issuers()).issuerFor(job.cert.ca);
+  const issuer = await (await job.resources.issuers()).issuerFor(job.cert.ca);
   const offered = await issuer.renewalWindow(known.fullchainPem, context);
   const now = context.clock.now();
   if (!offered) return { window: undefined, windowCheckAt: now + DAY };
@@ -27,7 +28,7 @@ async function askForWindow(job: Job, known: Known): Promise<Partial<Issued>> {
 }
 
 async function lookInCrl(job: Job, known: Known): Promise<Partial<Issued>> {
-  const revoked = await (await job.services.crls()).isRevoked(known.fullchainPem, job.context);
+  const revoked = await (await job.resources.crls()).isRevoked(known.fullchainPem, job.context);
   const now = job.context.clock.now();
   if (!revoked) return { crlCheckAt: now + Math.min(DAY, lifetimeOf(known.facts) / 4) };
   job.context.log.warn('the CA has revoked this certificate');
@@ -35,10 +36,11 @@ async function lookInCrl(job: Job, known: Known): Promise<Partial<Issued>> {
 }
 
 /** Asks the CA about the installed certificate. Silence is no reason to fail: lifetime still rules. */
-export async function watchCertificate(job: Job, due: Plan): Promise<void> {
-  const { facts, pair } = job.state;
-  const issued = issuedOf(job.state);
-  if (!facts || !pair || !issued || !(due.checkWindow || due.checkCrl)) return;
+export async function askCa(job: LeasedJob, state: Loaded): Promise<Loaded> {
+  const { facts, pair } = state;
+  const issued = issuedOf(state);
+  const due = planOf(job, state);
+  if (!facts || !pair || !issued || !(due.checkWindow || due.checkCrl)) return state;
   const known = { facts, issued, fullchainPem: pair.fullchainPem };
   const later = (field: 'windowCheckAt' | 'crlCheckAt', what: string) => (error: unknown) => {
     job.context.signal.throwIfAborted();
@@ -56,5 +58,5 @@ export async function watchCertificate(job: Job, due: Plan): Promise<void> {
       ? { windowCheckAt: job.context.clock.now() + DAY }
       : await askForWindow(job, known).catch(later('windowCheckAt', 'its renewal information'));
   const crl = due.checkCrl && (await lookInCrl(job, known).catch(later('crlCheckAt', 'its CRL')));
-  await job.saveRecord({ ...job.state.record, issued: { ...issued, ...window, ...crl } });
+  return saveRecord(job, state, { ...state.record, issued: { ...issued, ...window, ...crl } });
 }

@@ -1,13 +1,22 @@
 import { createHash } from 'node:crypto';
-import { chmodSync, existsSync, mkdirSync, readFileSync, statSync } from 'node:fs';
+import { chmodSync, existsSync, mkdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
 import { readdir, rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { CertkeepError, errnoOf, printable, UsageError } from '../system/errors.js';
 import { ifExists, syncDirectory, writeFileAtomic } from '../system/files.js';
-import { lockFile } from './flock.js';
-import type { Store } from './store.js';
+import { lockFile, tryLockFile } from './flock.js';
+import type { Lock, Store } from './store.js';
 
 const FORMAT_VERSION = 1;
+
+/** This host's own records and locks. */
+export interface FileStore extends Store {
+  pathOf(collection: string, id: string): string;
+  /** Like `put`, for what can be learned again: neither atomic nor durable. */
+  cache(collection: string, id: string, value: unknown): Promise<void>;
+  /** Undefined if another has the lock. */
+  tryLock(collection: string, id: string, signal: AbortSignal): Promise<Lock | undefined>;
+}
 
 /** Reading is synchronous: for thousands of small files that is several times faster. */
 function readText(path: string): string | undefined {
@@ -97,7 +106,7 @@ async function listRecords(folder: string): Promise<string[]> {
 }
 
 /** One JSON file per record, under `<stateDir>/.certkeep`. Nothing is written until a put or lock. */
-export function openFileStore(stateDir: string): Store {
+export function openFileStore(stateDir: string): FileStore {
   const creations = new Map<string, Promise<void>>();
   let checkedRoot: string | undefined;
 
@@ -107,7 +116,7 @@ export function openFileStore(stateDir: string): Store {
     return (checkedRoot ??= join(stateDir, '.certkeep'));
   }
   const pathOf = (collection: string, id: string): string =>
-    join(root(), collection, `${fileNameOf(id)}.json`);
+    `${root()}/${collection}/${fileNameOf(id)}.json`;
 
   /** Callers that come together wait for one creation, and so none goes on before it is durable. */
   function prepare(folder: string): Promise<void> {
@@ -117,22 +126,31 @@ export function openFileStore(stateDir: string): Store {
     return creation;
   }
 
+  async function lockPathOf(collection: string, id: string): Promise<string> {
+    await prepare('locks');
+    return join(root(), 'locks', fileNameOf(`${collection}.${id}`));
+  }
+
   return {
+    pathOf,
     get: (collection, id) => Promise.resolve().then(() => readRecord(pathOf(collection, id))),
     async put(collection, id, value) {
       await prepare(collection);
       const text = `${JSON.stringify(value, null, 2)}\n`;
       await writeFileAtomic(pathOf(collection, id), text, { mode: 0o600 });
     },
+    async cache(collection, id, value) {
+      await prepare(collection);
+      writeFileSync(pathOf(collection, id), JSON.stringify(value), { mode: 0o600 });
+    },
     async delete(collection, id) {
       await rm(pathOf(collection, id), { force: true });
       await ifExists(syncDirectory(join(root(), collection)));
     },
     list: async (collection) => listRecords(join(root(), collection)),
-    async lock(collection, id, signal) {
-      await prepare('locks');
-      return lockFile(join(root(), 'locks', fileNameOf(`${collection}.${id}`)), signal);
-    },
+    lock: async (collection, id, signal) => lockFile(await lockPathOf(collection, id), signal),
+    tryLock: async (collection, id, signal) =>
+      tryLockFile(await lockPathOf(collection, id), signal),
     close: () => Promise.resolve(),
   };
 }

@@ -52,6 +52,17 @@ export const CertRecord = v.object({
   failure: v.optional(
     v.object({ count: v.number(), retryAt: time, digest: v.string(), error: StoredError }),
   ),
+  /** The latest failure with each of a few settings, so that none ends another's back-off. */
+  attempts: v.optional(
+    v.array(
+      v.object({
+        digest: v.string(),
+        inputs: v.optional(v.string()),
+        count: v.number(),
+        retryAt: time,
+      }),
+    ),
+  ),
   /** The CA's `Retry-After`. */
   hold: v.optional(v.object({ until: time, digest: v.string() })),
   /** A `regenerate` that has not yet succeeded. */
@@ -59,7 +70,7 @@ export const CertRecord = v.object({
   compromisedKeyIds: v.optional(v.array(v.string())),
 });
 
-/** What this host still owes its services. */
+/** What this host still has to do. */
 const HostRecord = v.object({
   pending: v.optional(
     v.object({
@@ -74,9 +85,15 @@ const HostRecord = v.object({
       failures: v.number(),
       retryAt: v.optional(time),
       error: v.optional(StoredError),
+      /** Digests of the hook settings that have failed. Others are tried at once. */
+      tried: v.optional(v.array(v.string())),
     }),
   ),
-  /** A fault of this host, such as a missing group, which cost the CA nothing. */
+  /** Challenge answers that could not be removed. */
+  leftovers: v.optional(
+    v.object({ challenges: v.array(Challenge), failures: v.number(), retryAt: time }),
+  ),
+  /** An error of this host, such as a missing group, which cost the CA nothing. */
   problem: v.optional(StoredError),
 });
 
@@ -104,22 +121,42 @@ async function read(store: Store, collection: string, name: string): Promise<unk
   }
 }
 
+/** The id of the pending work that stands in for a damaged record. */
+export const DAMAGED = 'damaged';
+
+/** Whatever hooks a damaged record held may still be owed. */
+function hostRecordOf(value: unknown): HostRecord {
+  const host = v.safeParse(HostRecord, value);
+  if (host.success) return host.output;
+  return { pending: { id: DAMAGED, newPair: true, restart: [], done: [], failures: 0 } };
+}
+
+export async function readHostRecord(store: Store, name: string): Promise<HostRecord> {
+  return hostRecordOf(await read(store, 'host', name));
+}
+
+/** The caller holds the certificate's lock. */
+export async function updateHostRecord(
+  store: Store,
+  name: string,
+  changes: HostRecord,
+): Promise<HostRecord> {
+  const host = { ...(await readHostRecord(store, name)), ...changes };
+  await store.put('host', name, host);
+  return host;
+}
+
 export async function readRecords(
   store: Store,
   name: string,
   log: Logger,
 ): Promise<{ record: CertRecord; host: HostRecord }> {
   const record = v.safeParse(CertRecord, await read(store, 'certs', name));
-  const host = v.safeParse(HostRecord, await read(store, 'host', name));
-  if (!record.success || !host.success) {
+  const host = await readHostRecord(store, name);
+  if (!record.success || host.pending?.id === DAMAGED) {
     log.warn('a record of this certificate is damaged, and is rebuilt from its files', {
       cert: name,
     });
   }
-  // Whatever hooks a damaged record held may still be owed.
-  const owed = { id: 'damaged', newPair: true, restart: [], done: [], failures: 0 };
-  return {
-    record: record.success ? record.output : {},
-    host: host.success ? host.output : { pending: owed },
-  };
+  return { record: record.success ? record.output : {}, host };
 }

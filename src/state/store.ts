@@ -16,7 +16,7 @@ export interface Store {
   close(): Promise<void>;
 }
 
-export async function withLock<T>(lock: Promise<Lock>, work: () => Promise<T>): Promise<T> {
+export async function withLock<T>(lock: Lock | Promise<Lock>, work: () => Promise<T>): Promise<T> {
   const held = await lock;
   try {
     return await work();

@@ -1,6 +1,7 @@
 import { spawn, type ChildProcess } from 'node:child_process';
 import { Socket } from 'node:net';
 import type { Readable } from 'node:stream';
+import { setTimeout as delay } from 'node:timers/promises';
 import { CertkeepError, errnoOf, printable } from './errors.js';
 import { formatDuration } from './time.js';
 
@@ -26,6 +27,9 @@ export interface ProgramResult {
 /** A program may leave a daemon behind that holds its pipes open for ever. */
 const PIPE_GRACE_MS = 250;
 
+/** From SIGTERM to SIGKILL. It must fit well inside the time that a daemon takes to stop. */
+const TERM_GRACE_MS = 4000;
+
 /** Once the result is taken, what a daemon that the program left behind writes is dropped. */
 function collect(stream: Readable | null, maxBytes: number): () => string {
   const chunks: Buffer[] = [];
@@ -50,26 +54,34 @@ function startFailure(program: string, error: Error): CertkeepError {
   );
 }
 
-function killGroup(child: ChildProcess): void {
+/** False if no process of its group is left. */
+function signalGroup(child: ChildProcess, signal: NodeJS.Signals | 0): boolean {
   try {
-    if (child.pid !== undefined) process.kill(-child.pid, 'SIGKILL');
+    return child.pid !== undefined && process.kill(-child.pid, signal);
   } catch {
-    child.kill('SIGKILL');
+    return signal !== 0 && child.kill(signal);
+  }
+}
+
+/** SIGTERM, time for a trap to run, and then SIGKILL. */
+async function terminate(child: ChildProcess): Promise<void> {
+  const deadline = performance.now() + TERM_GRACE_MS;
+  signalGroup(child, 'SIGTERM');
+  // One that exits by itself has handled the signal, and may have started a service on the way.
+  while (child.exitCode === null && signalGroup(child, 0)) {
+    if (performance.now() >= deadline) return void signalGroup(child, 'SIGKILL');
+    await delay(20);
   }
 }
 
 async function awaitExit(child: ChildProcess, program: string, options: ProgramOptions) {
   const { signal, timeoutMs } = options;
-  const deadline = { passed: false };
-  const kill = (): void => {
-    killGroup(child);
+  let ending: Promise<void> | undefined;
+  const end = (): void => {
+    if (child.exitCode === null && child.signalCode === null) ending ??= terminate(child);
   };
-  const expire = (): void => {
-    deadline.passed = true;
-    kill();
-  };
-  let timer = setTimeout(expire, Math.min(timeoutMs, 2 ** 31 - 1));
-  signal?.addEventListener('abort', kill);
+  let timer = setTimeout(end, Math.min(timeoutMs, 2 ** 31 - 1));
+  signal?.addEventListener('abort', end);
   try {
     const status = await new Promise<number | null>((resolve, reject) => {
       child.on('error', (error) => {
@@ -81,15 +93,14 @@ async function awaitExit(child: ChildProcess, program: string, options: ProgramO
         timer = setTimeout(() => setImmediate(resolve, code), PIPE_GRACE_MS);
       });
     });
-    if (status === null) signal?.throwIfAborted();
-    if (status === null && deadline.passed) {
-      const message = `${printable(program)} did not finish in ${formatDuration(timeoutMs)}`;
-      throw new CertkeepError('program-timeout', message, { hint: 'Try running it by hand.' });
-    }
-    return status ?? 128;
+    if (ending) await ending;
+    if (ending || status === null) signal?.throwIfAborted();
+    if (!ending) return status ?? 128;
+    const message = `${printable(program)} did not finish in ${formatDuration(timeoutMs)}`;
+    throw new CertkeepError('program-timeout', message, { hint: 'Try running it by hand.' });
   } finally {
     clearTimeout(timer);
-    signal?.removeEventListener('abort', kill);
+    signal?.removeEventListener('abort', end);
     // Closing the pipes would kill a daemon that still writes to them, so only let go of them.
     for (const pipe of [child.stdout, child.stderr]) {
       if (pipe instanceof Socket) pipe.unref();
@@ -99,7 +110,7 @@ async function awaitExit(child: ChildProcess, program: string, options: ProgramO
 
 /**
  * Runs a program with no shell, and resolves whatever its exit status. On timeout or abort its
- * whole process group is killed, and the promise rejects.
+ * whole process group is ended, and the promise rejects.
  */
 export async function runProgram(argv: string[], options: ProgramOptions): Promise<ProgramResult> {
   const [program = '', ...args] = argv;

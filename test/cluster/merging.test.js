@@ -1,6 +1,6 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { parseAnnouncement } from '../../src/cluster/announcement.js';
+import { parseAnnouncement } from '../../src/cluster/responder.js';
 import {
   isOutvoted,
   NOTHING_SHARED,

@@ -5,7 +5,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { generateIdentity } from 'age-encryption';
 import { afterAll, beforeAll, beforeEach, expect, onTestFinished, test, vi } from 'vitest';
 import { freePort, startPostgres } from '../../pebble/servers.js';
-import { takingTlsTurns } from '../../src/cluster/tls-turns.js';
+import { takingTlsTurns } from '../../src/cluster/spread.js';
 import { PostgresStore } from '../../src/cluster/postgres/store.js';
 import { eventually } from '../support/cli.js';
 import { context, newDatabase, sql, storeFiles } from './database.js';

@@ -31,7 +31,11 @@ async function listen(onConnection) {
 
 function verify(port, { protocol = 'tls', pair = ours, ...timing } = {}) {
   const cert = settings({ verify: [{ protocol, host: '127.0.0.1', port }] });
-  return verifyServed(cert, readFacts(pair.fullchainPem), context, { patienceMs: 0, ...timing });
+  return verifyServed(cert, readFacts(pair.fullchainPem), context, {
+    patienceMs: 0,
+    downMs: 0,
+    ...timing,
+  });
 }
 
 test("asks for the certificate's name, not the address", async () => {

@@ -3,9 +3,8 @@ import { chmodSync, chownSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import fc from 'fast-check';
 import { describe, expect, test } from 'vitest';
-import { accessOf, allows, READ } from '../../src/live/access.js';
 import { installPair } from '../../src/live/live.js';
-import { checkReaders } from '../../src/live/readers.js';
+import { accessOf, allows, READ, checkReaders } from '../../src/live/readers.js';
 import { tempDir } from '../support/cli.js';
 import { isRoot, me, newPair, NOBODY, settings } from './support.js';
 

@@ -1,5 +1,5 @@
 import { Gauge, Registry } from 'prom-client';
-import type { CertStatus } from '../../reconcile/engine-types.js';
+import type { CertStatus } from '../../reconcile/engine.js';
 import { lifetimeOf } from '../../reconcile/expiry.js';
 import type { Snapshot } from './snapshot.js';
 

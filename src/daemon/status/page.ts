@@ -1,4 +1,4 @@
-import type { CertStatus } from '../../reconcile/engine-types.js';
+import type { CertStatus } from '../../reconcile/engine.js';
 import { isUsable, type Lifetime, lifetimeOf } from '../../reconcile/expiry.js';
 import { formatDuration, formatTime } from '../../system/time.js';
 import type { Snapshot } from './snapshot.js';

@@ -1,4 +1,4 @@
-import type { CertStatus } from '../../reconcile/engine-types.js';
+import type { CertStatus } from '../../reconcile/engine.js';
 import type { CertkeepError } from '../../system/errors.js';
 
 /** All that the status server shows, at one moment. */

@@ -1,8 +1,8 @@
 import * as v from 'valibot';
 import type { CertSettings } from '../config/settings.js';
+import { settingsDigest } from '../state/digests.js';
 import type { Store } from '../state/store.js';
-import { settingsDigest } from './settings-digest.js';
-import type { SharedStatus } from './sharing.js';
+import type { ClusterStatus } from './cluster.js';
 
 // What this host last knew of the shared store. It is all in its own state directory, and can all
 // be learnt again, so a damaged note counts as none.
@@ -42,13 +42,13 @@ export async function readNote<Schema extends v.GenericSchema>(
   return parsed.success ? parsed.output : undefined;
 }
 
-export async function readSharedStatus(host: Store, cert: CertSettings): Promise<SharedStatus> {
+export async function readClusterStatus(host: Store, cert: CertSettings): Promise<ClusterStatus> {
   const note = await readNote(Note, host.get(NOTES, cert.name));
   const at = note?.settings === settingsDigest(cert) ? note.outvotedAt : undefined;
   const disagreement = at === undefined ? undefined : { ...OUTVOTED, at };
   return {
     hosts: (await readNote(HostNames, host.get(HOLDERS, cert.name))) ?? [],
-    outvoted: at !== undefined,
-    problem: (await readNote(Problem, host.get(...PROBLEM))) ?? disagreement,
+    superseded: at !== undefined,
+    error: (await readNote(Problem, host.get(...PROBLEM))) ?? disagreement,
   };
 }

@@ -4,18 +4,18 @@ const QUIET_MS = SECOND;
 const PATIENT_QUIET_MS = MINUTE;
 const LONGEST_MS = 20 * SECOND;
 
-export interface Gate<T> {
-  /** This job has reached its reloads. Resolves with what its group shares. */
-  join(): Promise<T>;
+export interface Gathering<T> {
+  /** This job has reached its reloads. Its whole group signs in before any of it goes on. */
+  join(signIn?: (shared: T) => unknown): Promise<T>;
   /** This job needs no reload. */
   leave(): void;
 }
 
 /**
- * Holds a batch's jobs until all have arrived, so that a service is reloaded once. It also opens
+ * Keeps jobs back until all have arrived, so that their service is reloaded once. They also go on
  * after a quiet spell, short if it is impatient, so that a stuck job does not keep the others waiting.
  */
-export function createGate<T>(jobs: number, impatient: boolean, open: () => T): Gate<T> {
+export function gather<T>(jobs: number, impatient: boolean, open: () => T): Gathering<T> {
   let expected = jobs;
   let waiting: ((shared: T) => void)[] = [];
   let quiet: NodeJS.Timeout | undefined;
@@ -26,7 +26,7 @@ export function createGate<T>(jobs: number, impatient: boolean, open: () => T): 
     clearTimeout(longest);
     longest = undefined;
     const shared = open();
-    for (const resolve of waiting) resolve(shared);
+    for (const letThrough of waiting) letThrough(shared);
     waiting = [];
   }
 
@@ -42,9 +42,12 @@ export function createGate<T>(jobs: number, impatient: boolean, open: () => T): 
   }
 
   return {
-    join: () =>
+    join: (signIn) =>
       new Promise((resolve) => {
-        waiting.push(resolve);
+        waiting.push((shared) => {
+          signIn?.(shared);
+          resolve(shared);
+        });
         arrive();
       }),
     leave: arrive,

@@ -1,12 +1,13 @@
 import * as v from 'valibot';
 import type { CertSettings } from '../config/settings.js';
-import { attemptDigestOf } from '../reconcile/inspect.js';
+import { attemptDigestOf, settingsDigest } from '../state/digests.js';
 import type { CertRecord } from '../state/records.js';
 import type { Context } from '../system/context.js';
 import { CertkeepError, errnoOf } from '../system/errors.js';
-import { CHALLENGES } from './announcement.js';
+import type { Holding } from './cluster.js';
+import type { Note } from './notes.js';
 import type { PostgresStore } from './postgres/store.js';
-import { settingsDigest } from './settings-digest.js';
+import { CHALLENGES } from './responder.js';
 import {
   isOutvoted,
   NOTHING_SHARED,
@@ -16,13 +17,11 @@ import {
   toShared,
   type Viewpoint,
 } from './shared-cert.js';
-import type { Holding } from './sharing.js';
-import type { Note } from './status.js';
 
 export const CERTS = 'certs';
 
 /** This host's dealings with one shared certificate, for as long as it holds that one's lock. */
-export class Turn implements Viewpoint {
+export class SharedRecord implements Viewpoint {
   readonly settings: string;
   private tookOver = false;
   private shared = NOTHING_SHARED;
@@ -68,7 +67,7 @@ export class Turn implements Viewpoint {
     if (this.tookOver) await this.store.delete(CHALLENGES, this.cert.name);
   }
 
-  /** Without `finished`, the note has no revision, and so the next run takes another turn. */
+  /** Without `finished`, the note has no revision, and so the next run takes the lock again. */
   note(finished: boolean): Note {
     const { settings, outvoted, earlier, fingerprint } = this;
     return {
@@ -114,7 +113,7 @@ export class Turn implements Viewpoint {
     return { ...record, failure: { ...record.failure, digest } };
   }
 
-  /** After a broken connection this turn may go on only if no other host has changed the record. */
+  /** After a broken connection this host may go on only if no other host has changed the record. */
   private regainLock(next: SharedCert): Promise<boolean> {
     const { name } = this.cert;
     return this.store.lockAgain(CERTS, name, async () => {

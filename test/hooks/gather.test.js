@@ -1,21 +1,21 @@
 import { afterEach, beforeEach, expect, test, vi } from 'vitest';
-import { createGate } from '../../src/reconcile/gate.js';
+import { gather } from '../../src/hooks/gather.js';
 import { SECOND } from '../../src/system/time.js';
 
 beforeEach(() => vi.useFakeTimers());
 afterEach(() => vi.useRealTimers());
 
 /** `groups` gets, for each job let through, the number of the opening that it shares. */
-function gateOf(jobs, impatient) {
+function gatheringOf(jobs, impatient) {
   const groups = [];
   let openings = 0;
-  const gate = createGate(jobs, impatient, () => ++openings);
-  const join = () => void gate.join().then((group) => groups.push(group));
-  return { groups, join, leave: gate.leave };
+  const gathering = gather(jobs, impatient, () => ++openings);
+  const join = () => void gathering.join().then((group) => groups.push(group));
+  return { groups, join, leave: gathering.leave };
 }
 
 test('jobs share one reload, as soon as the last has arrived', async () => {
-  const { groups, join, leave } = gateOf(3, false);
+  const { groups, join, leave } = gatheringOf(3, false);
   join();
   join();
   await vi.advanceTimersByTimeAsync(59 * SECOND);
@@ -26,7 +26,7 @@ test('jobs share one reload, as soon as the last has arrived', async () => {
 });
 
 test('a stuck job holds the reloads of issue for one quiet minute, and then gets its own', async () => {
-  const { groups, join } = gateOf(2, false);
+  const { groups, join } = gatheringOf(2, false);
   join();
   await vi.advanceTimersByTimeAsync(60 * SECOND);
   expect(groups).toEqual([1]);
@@ -36,7 +36,7 @@ test('a stuck job holds the reloads of issue for one quiet minute, and then gets
 });
 
 test('a stream of jobs holds the reloads of the daemon for 20 seconds at most', async () => {
-  const { groups, join } = gateOf(100, true);
+  const { groups, join } = gatheringOf(100, true);
   for (let job = 0; job < 40; job++) {
     expect(groups).toEqual([]);
     join();
