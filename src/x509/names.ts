@@ -5,7 +5,7 @@ import { CertkeepError, printable } from '../system/errors.js';
 /** Node 24 cannot read back `xn--xn--`, so it is refused on every version. */
 const LABEL = /^(?!-|xn--xn--)[a-z0-9_-]{1,63}(?<!-)$/;
 /** A name that the URL parser, which is slow for thousands of them, would leave as it is. */
-const AS_SPELT = /^(?!.*xn--|.{254})(?:\*\.)?(?:[a-z\d][a-z\d-]{0,62}(?<!-)\.)+[a-z]{1,63}$/;
+const AS_SPELT = /^(?:\*\.)?(?:[a-z\d][a-z\d-]{0,62}(?<!-)\.)+[a-z]{1,63}$/;
 
 function invalid(text: string, reason: string): CertkeepError {
   return new CertkeepError('name-invalid', `"${printable(text, 80)}" ${reason}`, {
@@ -15,7 +15,7 @@ function invalid(text: string, reason: string): CertkeepError {
 
 /** The one spelling of a name: lower-case ASCII with no final dot, or RFC 5952 for IPv6. */
 export function normalizeName(text: string): string {
-  if (AS_SPELT.test(text)) return text;
+  if (text.length <= 253 && !text.includes('xn--') && AS_SPELT.test(text)) return text;
   const name = text.trim();
   if (isIPv4(name)) return name;
   const address = name.replace(/^\[(.*)\]$/, '$1');

@@ -78,8 +78,6 @@ function compose(tokens: Iterable<CST.Token>, end: number) {
 }
 
 function syntaxError({ file, text, document }: YamlFile, refuse: Refuse): ConfigError {
-  const fence = /^```/m.exec(text);
-  if (fence) refuse(fence.index, 'remove the Markdown fences around the config');
   // As a key, an unquoted wildcard derails the parser only on the line after it.
   const wildcardKey = /^ *\*\.\S+: *$/m.exec(text);
   if (wildcardKey) refuse(wildcardKey.index, QUOTE_WILDCARD);
@@ -104,6 +102,8 @@ export function parseYaml(text: string, file: string): YamlFile {
   const tokens = tokensOf({ file, text }, refuse);
   const [document, second] = compose(tokens, text.length);
   if (!document) refuse(0, 'not valid YAML');
+  const fence = (second ?? document.errors[0]) && /^```/m.exec(text);
+  if (fence) refuse(fence.index, 'remove the Markdown fences around the config');
   if (second) refuse(second.range[0], 'a second YAML document starts here: remove the "---"');
   if (document.errors.length > 0) throw syntaxError({ file, text, document }, refuse);
   return { file, text, document };

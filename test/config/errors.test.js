@@ -88,6 +88,13 @@ test.each([
   expect(await problemsOf(withOption(option))).toContainEqual(expect.stringMatching(cause));
 });
 
+test.each([
+  ['```yaml\n---\ncerts:\n```', '1: remove the Markdown fences around the config'],
+  ['certs:\n  a.test:\n\t\twebroot: /w\n\tb.test:\n', '3: indent with spaces, not tabs'],
+])('%j is refused at the line that is at fault', async (text, problem) => {
+  expect(await problemsOf(text)).toContainEqual(problem);
+});
+
 test('two copies cannot write one path, however it is spelt', async () => {
   const problems = await problemsOf(`defaults: { webroot: /w }
 certs:
