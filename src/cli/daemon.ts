@@ -1,7 +1,6 @@
-import { once } from 'node:events';
 import { findConfig, loadConfig } from '../config/load.js';
 import type { Config } from '../config/settings.js';
-import { Daemon } from '../daemon/daemon.js';
+import { Daemon, saveMemory } from '../daemon/daemon.js';
 import { announceReady, takeNotifySocket } from '../daemon/systemd.js';
 import type { Context } from '../system/context.js';
 import { SECOND } from '../system/time.js';
@@ -10,13 +9,13 @@ import type { Flags, Session } from './session.js';
 
 const STOP_DEADLINE_MS = 9 * SECOND;
 
-/** Records a SIGHUP until it is taken; those that come during a reload count as one. */
-function watchHangups(signal: AbortSignal): () => Promise<void> {
-  let pending = false;
-  process.on('SIGHUP', () => (pending = true));
-  return async () => {
-    if (!pending) await once(process, 'SIGHUP', { signal });
-    pending = false;
+/** Listens from now on, since an unheard SIGHUP ends the process, and keeps one for the handler. */
+function watchHangups(): (handler: () => void) => void {
+  let missed = false;
+  process.on('SIGHUP', () => (missed = true));
+  return (handler) => {
+    process.on('SIGHUP', handler);
+    if (missed) handler();
   };
 }
 
@@ -33,12 +32,13 @@ function exitInTime({ signal, log }: Context): void {
 
 export async function run(session: Session, _args: string[], flags: Flags): Promise<number> {
   const { signal } = session.context;
-  const nextHangup = watchHangups(signal);
+  const onHangup = watchHangups();
   const notifySocket = takeNotifySocket();
   const log = await createDaemonLogger({ json: session.json, verbose: flags.verbose === true });
   const context = { ...session.context, log };
   exitInTime(context);
 
+  saveMemory();
   const path = findConfig(session.configPath);
   const load = async (): Promise<Config> => {
     const config = await loadConfig(path, context);
@@ -46,13 +46,11 @@ export async function run(session: Session, _args: string[], flags: Flags): Prom
     return config;
   };
   const daemon = new Daemon(await load(), context);
+  onHangup(() => daemon.requestReload());
   try {
     await daemon.start();
     if (notifySocket) await announceReady(notifySocket, log);
-    while (!signal.aborted) {
-      await nextHangup();
-      await daemon.reload(load);
-    }
+    await daemon.followConfig(load);
   } catch (error) {
     if (!signal.aborted) throw error;
   } finally {

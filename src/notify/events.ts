@@ -16,11 +16,11 @@ export interface Notice {
 
 /** What is true of one certificate, or of the store, at one moment. */
 export interface Observation {
-  /** By a key that stays the same for as long as the trouble does. */
-  troubles: Map<string, Notice>;
-  /** What to say if there was trouble before; absent while it is not yet over. */
+  /** By a key that stays the same for as long as what is wrong does. */
+  wrong: Map<string, Notice>;
+  /** What to say if something was wrong before; absent while it is not yet over. */
   recovery?: Notice;
-  /** Trouble that began and ended within one job. */
+  /** What began and ended within one job. */
   passing?: Notice;
 }
 
@@ -32,26 +32,26 @@ export function observeCert(result: JobResult, now: number): Observation {
     return { event, cert: name, code: null, message, hint: null, notAfter };
   };
 
-  const troubles = new Map<string, Notice>();
+  const wrong = new Map<string, Notice>();
   const error = result.error ?? status.lastError;
   if (error) {
     const details = { code: error.code, hint: result.error?.hint ?? null };
-    troubles.set(`failure:${error.code}`, { ...notice('failure', error.message), ...details });
+    wrong.set(`failure:${error.code}`, { ...notice('failure', error.message), ...details });
   }
   if (status.state === 'revoked') {
-    troubles.set('revoked', notice('revoked', 'the certificate is revoked and not yet replaced'));
+    wrong.set('revoked', notice('revoked', 'the certificate is revoked and not yet replaced'));
   }
   // By serial: a hook that keeps failing puts recovery off for longer than one certificate lasts.
   const serial = String(status.serial);
   if (lifetime && now > lifetime.end) {
-    troubles.set(`expired:${serial}`, notice('expired', 'the certificate has expired'));
+    wrong.set(`expired:${serial}`, notice('expired', 'the certificate has expired'));
   } else if (lifetime && now >= lifetime.nearEnd) {
     const left = formatDuration(lifetime.end - now);
-    troubles.set(`expiring:${serial}`, notice('expiring', `the certificate expires in ${left}`));
+    wrong.set(`expiring:${serial}`, notice('expiring', `the certificate expires in ${left}`));
   }
 
-  const observation: Observation = { troubles };
-  if (troubles.size === 0 && isUsable(status) && !status.hooksPending) {
+  const observation: Observation = { wrong };
+  if (wrong.size === 0 && isUsable(status) && !status.hooksPending) {
     const message = `in order again, and valid until ${String(status.notAfter)}`;
     observation.recovery = notice('recovery', message);
   }
@@ -64,31 +64,31 @@ export function observeCert(result: JobResult, now: number): Observation {
   return observation;
 }
 
-export interface StoreProblem {
+export interface StoreError {
   code: string;
   message: string;
   hint?: string | undefined;
 }
 
-export function observeStore(problem: StoreProblem | undefined): Observation {
+export function observeStore(error: StoreError | undefined): Observation {
   const about = { cert: null, code: null, hint: null, notAfter: null };
-  if (!problem) {
+  if (!error) {
     const message = 'the shared store can be used again';
-    return { troubles: new Map(), recovery: { event: 'recovery', ...about, message } };
+    return { wrong: new Map(), recovery: { event: 'recovery', ...about, message } };
   }
-  const { code, message, hint = null } = problem;
+  const { code, message, hint = null } = error;
   const failure: Notice = { event: 'failure', ...about, message, code, hint };
-  return { troubles: new Map([[`failure:${code}`, failure]]) };
+  return { wrong: new Map([[`failure:${code}`, failure]]) };
 }
 
-/** What is new in an observation, given the keys of the troubles that were told already. */
+/** What is new in an observation, given the keys of the notices that were told already. */
 export function newsOf(seen: Observation, told: string[]): { notices: Notice[]; told: string[] } {
   const notices = seen.passing && !told.includes('revoked') ? [seen.passing] : [];
   if (seen.recovery) {
     return { notices: told.length > 0 ? [...notices, seen.recovery] : notices, told: [] };
   }
   // Keys add up until recovery, so two errors that take turns are each told once.
-  const fresh = [...seen.troubles].filter(([key]) => !told.includes(key));
+  const fresh = [...seen.wrong].filter(([key]) => !told.includes(key));
   return {
     notices: [...notices, ...fresh.map(([, notice]) => notice)],
     told: [...told, ...fresh.map(([key]) => key)],

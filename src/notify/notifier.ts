@@ -12,7 +12,7 @@ import {
   observeCert,
   observeStore,
   type Observation,
-  type StoreProblem,
+  type StoreError,
 } from './events.js';
 import { send, targetId } from './targets.js';
 
@@ -53,46 +53,43 @@ interface Channel {
 /** Tells each target of each change once. What was told and what is unsent outlive a restart. */
 export class Notifier {
   private readonly records = new Map<string, Notified>();
-  private readonly channels: Channel[];
-  private storeTroubles: string[] = [];
+  private channels: Channel[] = [];
+  private storeKeys: string[] = [];
   private writes = Promise.resolve();
 
   constructor(
-    targets: NotifyTarget[],
     private readonly store: Store,
     private readonly context: Context,
-  ) {
-    const byId = new Map(targets.map((target) => [targetId(target), target]));
-    this.channels = [...byId].map(([id, target]) => ({ id, target, failures: 0, retryAt: 0 }));
-  }
+  ) {}
 
-  /** Reads what earlier runs left. An unreadable record costs at most a repeated notification. */
-  async load(): Promise<void> {
-    if (this.channels.length === 0) return;
-    const known = this.channels.map((channel) => channel.id);
-    for (const id of await this.store.list(COLLECTION).catch(() => [])) {
-      const record = await this.store.get(COLLECTION, id).catch(() => undefined);
-      if (!v.is(RecordSchema, record)) continue;
-      for (const entry of record.unsent) {
-        // A target that was corrected in the config still gets what the wrong one could not.
-        const kept = entry.targets.filter((target) => known.includes(target));
-        entry.targets = kept.length > 0 ? kept : known;
-      }
-      this.records.set(id, record);
+  /** Call it first, and after each reload. A target that stays keeps what it is being sent. */
+  async setTargets(targets: NotifyTarget[]): Promise<void> {
+    const byId = new Map(targets.map((target) => [targetId(target), target]));
+    if (byId.size === 0) this.records.clear();
+    else if (this.channels.length === 0) await this.load();
+    this.channels = [...byId].map(([id, target]) => {
+      const kept = this.channels.find((channel) => channel.id === id) ?? { id, target };
+      // A reload ends a back-off: the file with a webhook's URL may have been mended.
+      return Object.assign(kept, { failures: 0, retryAt: 0 });
+    });
+    for (const entry of [...this.records.values()].flatMap((record) => record.unsent)) {
+      // A target that was corrected in the config still gets what the wrong one could not.
+      const kept = entry.targets.filter((id) => byId.has(id));
+      entry.targets = kept.length > 0 ? kept : [...byId.keys()];
     }
   }
 
   noteResult(result: JobResult): void {
     const seen = observeCert(result, this.context.clock.now());
-    // The store's trouble shows in every certificate's status, and is one event all the same.
-    for (const key of this.storeTroubles) seen.troubles.delete(key);
+    // The store's error shows in every certificate's status, and is one event all the same.
+    for (const key of this.storeKeys) seen.wrong.delete(key);
     this.note(result.name, seen);
   }
 
-  /** Call it before noting the results that the problem has touched. */
-  noteStore(problem: StoreProblem | undefined): void {
-    const seen = observeStore(problem);
-    this.storeTroubles = [...seen.troubles.keys()];
+  /** Call it before noting the results that the error has touched. */
+  noteStore(error: StoreError | undefined): void {
+    const seen = observeStore(error);
+    this.storeKeys = [...seen.wrong.keys()];
     this.note(STORE_ID, seen);
   }
 
@@ -117,6 +114,15 @@ export class Notifier {
     await this.writes;
   }
 
+  /** Reads what earlier runs left. An unreadable record costs at most a repeated notification. */
+  private async load(): Promise<void> {
+    await this.writes;
+    for (const id of await this.store.list(COLLECTION).catch(() => [])) {
+      const record = await this.store.get(COLLECTION, id).catch(() => undefined);
+      if (v.is(RecordSchema, record)) this.records.set(id, record);
+    }
+  }
+
   private note(id: string, observation: Observation): void {
     if (this.channels.length === 0) return;
     const record = this.records.get(id) ?? { told: [], unsent: [] };
@@ -135,6 +141,7 @@ export class Notifier {
       const record = this.records.get(id);
       if (!record) continue;
       for (const entry of record.unsent.filter(({ targets }) => targets.includes(channel.id))) {
+        if (!this.channels.includes(channel)) return;
         try {
           await send(channel.target, entry.notice, this.context);
         } catch (error) {
@@ -179,17 +186,17 @@ export class Notifier {
 }
 
 /** A lost lock is the one error of the store that concerns a single certificate. */
-function storeProblemIn(results: JobResult[]): StoreProblem | undefined {
+function storeErrorIn(results: JobResult[]): StoreError | undefined {
   return results
-    .flatMap(({ error, status }): StoreProblem | [] => error ?? status.lastError ?? [])
+    .flatMap(({ error, status }): StoreError | [] => error ?? status.lastError ?? [])
     .find(({ code }) => code.startsWith('store-') && code !== 'store-lock-lost');
 }
 
-/** For a single pass: one try at each notification. The next run sends what is left. */
+/** For a single run: one try at each notification. The next run sends what is left. */
 export async function notifyOnce(config: Config, results: JobResult[], context: Context) {
-  const notifier = new Notifier(config.notify, openFileStore(config.stateDir), context);
-  await notifier.load();
-  if (config.store) notifier.noteStore(storeProblemIn(results));
+  const notifier = new Notifier(openFileStore(config.stateDir), context);
+  await notifier.setTargets(config.notify);
+  if (config.store) notifier.noteStore(storeErrorIn(results));
   for (const result of results) notifier.noteResult(result);
   await notifier.deliver();
 }

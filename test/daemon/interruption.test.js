@@ -83,12 +83,13 @@ test('a 5xx and a dropped connection are retried within the run', async () => {
   expect([ca.relay.count('newOrder'), ca.relay.count('certificate')]).toEqual([2, 2]);
 });
 
-test('SIGHUP during an order frees the challenge port, and the new config finishes it', async () => {
+test('a job that a reload ends frees the challenge port, and the next finishes its order', async () => {
   const host = createHost({ certs: { [NAME]: ca.byHttp } });
   const release = ca.relay.intercept(({ kind }) => kind === 'challenge' && new Promise(() => {}));
   const daemon = await host.startDaemon();
   await eventually(() => ca.relay.count('challenge') === 1);
   release();
+  host.configure({ certs: { [NAME]: { ...ca.byHttp, postRun: 'true' } } });
   daemon.kill('SIGHUP');
   await host.issued(NAME);
   expect(daemon.output.stderr).not.toMatch(/ error /);

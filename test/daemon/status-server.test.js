@@ -40,7 +40,7 @@ const CERTS = [
 ];
 
 let server, port, snapshot, alive;
-const source = { isAlive: () => alive, snapshot: async () => snapshot };
+const source = { isAlive: () => alive, snapshot: () => snapshot };
 const url = (path) => `http://127.0.0.1:${port}${path}`;
 const get = async (path, options) => {
   const reply = await fetch(url(path), options);
@@ -52,7 +52,7 @@ beforeAll(async () => {
   server = await startStatusServer({ host: '127.0.0.1', port }, source);
 });
 beforeEach(() => {
-  snapshot = { now, certs: CERTS, unsentNotifications: 0 };
+  snapshot = { now, certs: CERTS, unread: 0, unsentNotifications: 0 };
   alive = true;
 });
 afterAll(() => server.close());
@@ -69,8 +69,17 @@ test('/readyz names what is not usable', async () => {
   expect((await get('/readyz')).status).toBe(200);
 });
 
-test('a store problem shows on every route', async () => {
-  snapshot.store = { problem: new CertkeepError('store-unreachable', 'no answer') };
+test('/readyz names a hundred at most, and waits for those that are not read yet', async () => {
+  snapshot.certs = Array.from({ length: 10_000 }, () => CERTS[3]);
+  expect((await get('/readyz')).text.split('\n').slice(100)).toEqual(['and 9900 more', '']);
+  Object.assign(snapshot, { certs: [], unread: 2 });
+  expect(await get('/readyz')).toEqual({ status: 503, text: 'not read yet: 2\n' });
+  expect((await get('/metrics')).text).toContain('certkeep_certs 2\n');
+  expect((await get('/')).text).toContain('<h1>Reading the certificates');
+});
+
+test('a store error shows on every route', async () => {
+  snapshot.store = { error: new CertkeepError('store-unreachable', 'no answer') };
   expect((await get('/readyz')).text).toContain('shared store: no answer');
   expect((await get('/metrics')).text).toContain('certkeep_store_up 0\n');
   expect((await get('/')).text).toContain('no answer');
@@ -101,7 +110,7 @@ test('/metrics has expiry, renewal, failures and hooks, and no expiry for a plac
 test.each(['packaging/prometheus/alerts.yml', 'docs/daemon.md'])(
   '%s names only metrics that exist',
   async (file) => {
-    snapshot.store = { problem: undefined };
+    snapshot.store = { error: undefined };
     const { text } = await get('/metrics');
     const names = readFileSync(new URL(`../../${file}`, import.meta.url), 'utf8').match(
       /certkeep_\w+/g,

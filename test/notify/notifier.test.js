@@ -14,8 +14,8 @@ const failure = (code, message = 'it broke') => ({
 
 async function open(targets, directory = tempDir(), store = openFileStore(directory)) {
   const context = recordingContext();
-  const notifier = new Notifier(targets, store, context);
-  await notifier.load();
+  const notifier = new Notifier(store, context);
+  await notifier.setTargets(targets);
   const see = (result = {}, daysLeft = 80, changes = {}) => {
     const status = statusOf(NAME, context.time, daysLeft, changes);
     notifier.noteResult({ name: NAME, action: 'none', reason: '', status, ...result });
@@ -191,4 +191,16 @@ test('a clock that is set back does not prolong the pause after a refusal', asyn
   context.time -= 365 * DAY;
   await notifier.deliver();
   expect(receiver.events()).toEqual(['failure']);
+});
+
+test('a target that replaces a failing one at a reload gets what is unsent, and only once', async () => {
+  const [wrong, right] = [await startReceiver(), await startReceiver()];
+  wrong.answer = 404;
+  const { see, notifier } = await open([{ webhook: wrong.url }]);
+  await see(failure('network'));
+  for (let reload = 0; reload < 2; reload++) {
+    await notifier.setTargets([{ webhook: right.url }]);
+    await see(failure('network'));
+  }
+  expect([wrong.tries, right.events()]).toEqual([1, ['failure']]);
 });

@@ -33,13 +33,9 @@ const PER_CERT: Definition<CertStatus>[] = [
 ];
 
 const PER_DAEMON: Definition<Snapshot>[] = [
-  ['certs', 'Certificates in the config.', ({ certs }) => certs.length],
+  ['certs', 'Certificates in the config.', ({ certs, unread }) => certs.length + unread],
   ['config_ok', '0 if the config was refused at the last reload.', (s) => Number(!s.configError)],
-  [
-    'store_up',
-    '1 if the shared store can be used.',
-    ({ store }) => store && Number(!store.problem),
-  ],
+  ['store_up', '1 if the shared store can be used.', ({ store }) => store && Number(!store.error)],
   ['notifications_unsent', 'Notifications waiting to be sent.', (s) => s.unsentNotifications],
 ];
 

@@ -29,7 +29,7 @@ function toneOf(cert: CertStatus): Tone {
   return cert.state !== 'valid' || cert.lastError || cert.hooksPending ? 'watch' : 'good';
 }
 
-function troubleFirst(certs: CertStatus[]): CertStatus[] {
+function worstFirst(certs: CertStatus[]): CertStatus[] {
   const ranked = certs.map((cert) => {
     return { cert, rank: TONES.indexOf(toneOf(cert)), end: lifetimeOf(cert)?.end ?? 0 };
   });
@@ -67,7 +67,7 @@ function life(cert: CertStatus, now: number): Markup {
     <p class="facts quiet"><span>${renewal}</span><span>${formatTime(lifetime.end)}</span></p>`;
 }
 
-function problem({ lastError, retryAt }: CertStatus, now: number): Piece {
+function errorLine({ lastError, retryAt }: CertStatus, now: number): Piece {
   if (!lastError) return '';
   const next = retryAt === null ? now : Date.parse(retryAt);
   const retry = next > now ? `Next try ${relative(next, now)}.` : '';
@@ -82,16 +82,17 @@ function card(cert: CertStatus, now: number): Markup {
     <div><h2>${cert.name}</h2>
       <p class="quiet">${cert.domains.slice(0, MOST_NAMES).join(', ')}${more}</p>
       <p class="quiet">${lifetimeOf(cert) ? (cert.issuer ?? '') : ''}</p></div>
-    <div>${life(cert, now)}</div>${problem(cert, now)}</article>`;
+    <div>${life(cert, now)}</div>${errorLine(cert, now)}</article>`;
 }
 
-function headline(certs: CertStatus[]): string {
+function headline({ certs, unread }: Snapshot): string {
   const count = (tone: Tone) => certs.filter((cert) => toneOf(cert) === tone).length;
   const [bad, watch] = [count('bad'), count('watch')];
   if (bad > 0)
     return `${String(bad)} ${bad === 1 ? 'certificate needs' : 'certificates need'} attention`;
   if (watch > 0)
     return `Working on ${String(watch)} ${watch === 1 ? 'certificate' : 'certificates'}`;
+  if (unread > 0) return 'Reading the certificates';
   return certs.length > 0 ? 'All certificates are in order' : 'No certificates are configured';
 }
 
@@ -99,17 +100,18 @@ function banner(title: string, error: Error | undefined): Piece {
   return error ? markup`<p class="banner bad"><strong>${title}</strong> ${error.message}</p>` : '';
 }
 
-export function renderPage({ certs, now, store, configError }: Snapshot): string {
-  const title = headline(certs);
+export function renderPage(snapshot: Snapshot): string {
+  const { certs, now, store, configError } = snapshot;
+  const title = headline(snapshot);
   return markup`<!doctype html>
 <html lang="en"><head><meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <link rel="icon" href="data:,"><title>certkeep: ${title}</title><style>${{ source: STYLE }}</style></head>
 <body><header><h1>${title}</h1>
 <p>certkeep · ${certs.filter(isUsable).length} of ${certs.length} usable · ${formatTime(now)}</p></header>
-<main>${banner('The shared store cannot be used:', store?.problem)}
+<main>${banner('The shared store cannot be used:', store?.error)}
 ${banner('The old config is still in use:', configError)}
-${troubleFirst(certs).map((cert) => card(cert, now))}</main>
+${worstFirst(certs).map((cert) => card(cert, now))}</main>
 <footer>A bar runs from issue to expiry. Its coloured part is the time left, and the mark is the renewal.
 <a href="status.json">status.json</a> · <a href="metrics">metrics</a></footer></body></html>
 `.source;

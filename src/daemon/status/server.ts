@@ -3,14 +3,14 @@ import type { ListenAddress } from '../../config/settings.js';
 import { isUsable } from '../../reconcile/expiry.js';
 import { CertkeepError, errnoOf } from '../../system/errors.js';
 import { SECOND } from '../../system/time.js';
-import { METRICS_TYPE, renderMetrics } from './metrics.js';
 import { renderPage } from './page.js';
 import type { Snapshot } from './snapshot.js';
 
 export interface StatusSource {
   /** The scheduler is still ticking. */
   isAlive(): boolean;
-  snapshot(): Promise<Snapshot>;
+  /** From memory. */
+  snapshot(): Snapshot;
 }
 
 export interface StatusServer {
@@ -23,10 +23,15 @@ const HEADERS = {
   'content-security-policy': "default-src 'none'; style-src 'unsafe-inline'; img-src data:",
 };
 
-function reasonsNotReady({ certs, store }: Snapshot): string[] {
+const MOST_NAMED = 100;
+
+function reasonsNotReady({ certs, unread, store }: Snapshot): string[] {
   const unusable = certs.filter((cert) => !isUsable(cert));
-  const reasons = unusable.map((cert) => `${cert.name}: ${cert.state}`);
-  return store?.problem ? [`shared store: ${store.problem.message}`, ...reasons] : reasons;
+  const reasons = unusable.slice(0, MOST_NAMED).map((cert) => `${cert.name}: ${cert.state}`);
+  if (unusable.length > MOST_NAMED)
+    reasons.push(`and ${String(unusable.length - MOST_NAMED)} more`);
+  if (unread > 0) reasons.push(`not read yet: ${String(unread)}`);
+  return store?.error ? [`shared store: ${store.error.message}`, ...reasons] : reasons;
 }
 
 function toJson({ certs, store, configError }: Snapshot): object {
@@ -34,7 +39,7 @@ function toJson({ certs, store, configError }: Snapshot): object {
     error ? { code: error.code, message: error.message } : null;
   return {
     certs,
-    store: store ? { ok: !store.problem, error: brief(store.problem) } : null,
+    store: store ? { ok: !store.error, error: brief(store.error) } : null,
     configError: brief(configError),
   };
 }
@@ -59,16 +64,17 @@ function createApp(source: StatusSource): FastifyInstance {
   app.get('/healthz', (_request, reply) =>
     source.isAlive() ? reply.send('ok\n') : reply.code(503).send('the scheduler has stopped\n'),
   );
-  app.get('/readyz', async (_request, reply) => {
-    const reasons = reasonsNotReady(await source.snapshot());
+  app.get('/readyz', (_request, reply) => {
+    const reasons = reasonsNotReady(source.snapshot());
     return reply.code(reasons.length > 0 ? 503 : 200).send(`${reasons.join('\n') || 'ok'}\n`);
   });
-  app.get('/status.json', async () => toJson(await source.snapshot()));
-  app.get('/metrics', async (_request, reply) =>
-    reply.type(METRICS_TYPE).send(await renderMetrics(await source.snapshot())),
-  );
-  app.get('/', async (_request, reply) =>
-    reply.type('text/html; charset=utf-8').send(renderPage(await source.snapshot())),
+  app.get('/status.json', () => toJson(source.snapshot()));
+  app.get('/metrics', async (_request, reply) => {
+    const { METRICS_TYPE, renderMetrics } = await import('./metrics.js');
+    return reply.type(METRICS_TYPE).send(await renderMetrics(source.snapshot()));
+  });
+  app.get('/', (_request, reply) =>
+    reply.type('text/html; charset=utf-8').send(renderPage(source.snapshot())),
   );
   return app;
 }

@@ -5,8 +5,10 @@ import type { CertkeepError } from '../../system/errors.js';
 export interface Snapshot {
   now: number;
   certs: CertStatus[];
+  /** Certificates of the config that have not been read yet, and so are not in `certs`. */
+  unread: number;
   /** Undefined without a shared store. */
-  store: { problem: CertkeepError | undefined } | undefined;
+  store: { error: CertkeepError | undefined } | undefined;
   /** Why the config was refused when it was last reread. */
   configError: CertkeepError | undefined;
   unsentNotifications: number;

@@ -1,81 +1,99 @@
 import { setMaxListeners } from 'node:events';
-import type { CertSettings, Config } from '../config/settings.js';
+import type { Config } from '../config/settings.js';
 import { Notifier } from '../notify/notifier.js';
-import type { CertStatus, Engine, JobResult } from '../reconcile/engine.js';
-import { openEngine } from '../reconcile/engine.js';
+import { type CertStatus, type Engine, type JobResult, openEngine } from '../reconcile/engine.js';
 import { openFileStore } from '../state/files.js';
 import type { Store } from '../state/store.js';
 import type { Context } from '../system/context.js';
 import { toCertkeepError } from '../system/errors.js';
-import { diskStamp } from './disk-stamp.js';
 import { Scheduler } from './scheduler.js';
 import type { Snapshot } from './status/snapshot.js';
 
-/** The daemon's work under one reading of the config. */
-export class Shift {
+/** Runs and reports the jobs on one state directory and store, through any number of reloads. */
+export class Supervisor {
   private readonly ending = new AbortController();
   private readonly context: Context;
   private readonly engine: Engine;
   private readonly hostStore: Store;
   private readonly notifier: Notifier;
   private readonly scheduler: Scheduler;
-  private ticking = false;
-  private storeFault: string | undefined;
+  private started = false;
+  private storeErrorCode: string | undefined;
   private storeSeenWorking = false;
 
+  /** `isConfigSettled` starts a reload, and is false, if the config's files have changed. */
   constructor(
-    readonly config: Config,
+    private config: Config,
+    private readonly isConfigSettled: () => boolean,
     parent: Context,
   ) {
     this.context = { ...parent, signal: AbortSignal.any([parent.signal, this.ending.signal]) };
     setMaxListeners(0, this.context.signal);
     this.engine = openEngine(config, this.context);
     this.hostStore = openFileStore(config.stateDir);
-    this.notifier = new Notifier(config.notify, this.hostStore, this.context);
-    const parts = {
-      engine: this.engine,
-      certs: config.certs,
-      stampOf: (cert: CertSettings) => diskStamp(cert, config.stateDir),
-      onResult: this.report.bind(this),
-    };
+    this.notifier = new Notifier(this.hostStore, this.context);
+    const parts = { engine: this.engine, isConfigSettled, onResult: this.report.bind(this) };
     this.scheduler = new Scheduler(parts, this.context);
+    this.scheduler.setCerts(config.certs);
   }
 
-  /** Resolves, without a network call, once there is a pair to serve; the first pass has begun. */
+  /** Resolves, without a network call, once there is a pair to serve; the first batch has begun. */
   async start(): Promise<void> {
-    // The first pass meets the same failures, and reports them.
-    await this.engine.placeholders(this.config.certs);
-    await this.notifier.load();
+    // The first batch meets the same errors, and reports them.
+    await this.engine.placeholders(this.config.certs, (status) => {
+      this.scheduler.noteStatus(status);
+    });
+    await this.notifier.setTargets(this.config.notify);
     this.watchStore().catch((error: unknown) => {
       this.logError(error);
     });
-    this.ticking = true;
-    this.tick();
+    this.started = true;
+    this.startDue();
   }
 
-  tick(): void {
-    if (!this.ticking) return;
-    this.scheduler.tick();
+  /** False if this config takes a new supervisor. */
+  async reconfigure(config: Config): Promise<boolean> {
+    // A store that is down is opened anew, since its URL or key may have been mended in their files.
+    if (this.engine.storeError() || !this.engine.reconfigure(config)) return false;
+    this.config = config;
+    this.scheduler.setCerts(config.certs);
+    await this.notifier.setTargets(config.notify);
+    return true;
+  }
+
+  onMinute(): void {
+    this.scheduler.lookAhead();
+    this.startDue();
+  }
+
+  onSecond(): void {
+    if (!this.started) return;
+    this.scheduler.sweep();
+    this.startDue();
     this.reportStore();
     void this.notifier.deliver();
+  }
+
+  startDue(): void {
+    if (this.started) this.scheduler.startDue();
   }
 
   wakeAll(): void {
     this.scheduler.wake();
   }
 
-  async snapshot(): Promise<Omit<Snapshot, 'configError'>> {
+  snapshot(): Omit<Snapshot, 'configError'> {
     return {
       now: this.context.clock.now(),
-      certs: await this.scheduler.statuses(),
-      store: this.config.store ? { problem: this.engine.storeError() } : undefined,
+      ...this.scheduler.statuses(),
+      store: this.config.store ? { error: this.engine.storeError() } : undefined,
       unsentNotifications: this.notifier.unsentCount,
     };
   }
 
-  /** Jobs still running after the grace are interrupted; the next shift resumes their work. */
+  /** Jobs still running after the grace are interrupted; the next ones resume their work. */
   async stop(graceMs: number): Promise<void> {
-    this.ticking = false;
+    this.started = false;
     const interrupt = setTimeout(() => {
       this.ending.abort();
     }, graceMs);
@@ -99,13 +117,13 @@ export class Shift {
 
   private reportStore(): void {
     if (!this.config.store) return;
-    const problem = this.engine.storeError();
-    // Before the first connection, no problem is not yet a recovery.
-    if (problem || this.storeSeenWorking) this.notifier.noteStore(problem);
-    if (problem?.code === this.storeFault) return;
-    this.storeFault = problem?.code;
-    if (problem) {
-      this.logError(problem);
+    const error = this.engine.storeError();
+    // Before the first connection, no error is not yet a recovery.
+    if (error || this.storeSeenWorking) this.notifier.noteStore(error);
+    if (error?.code === this.storeErrorCode) return;
+    this.storeErrorCode = error?.code;
+    if (error) {
+      this.logError(error);
     } else {
       this.context.log.info('the shared store can be used again');
       this.scheduler.wake();
@@ -113,9 +131,11 @@ export class Shift {
   }
 
   private report(result: JobResult, previous: CertStatus | undefined): void {
+    const { error, status } = result;
+    // Nobody need hear of it: the reload that this starts has the job run again.
+    if (error?.code === 'config-outdated' && !this.isConfigSettled()) return;
     this.reportStore();
     this.notifier.noteResult(result);
-    const { error, status } = result;
     if (!error) return;
     const alreadyLogged = status.lastError && status.lastError.at === previous?.lastError?.at;
     if (alreadyLogged && error.code === previous?.lastError?.code) return;
