@@ -182,12 +182,13 @@ async function prepareOrder(job: LeasedJob, state: Loaded, need: Need) {
     resources.issuers().then((issuers) => issuers.issuerFor(cert.ca)),
     chooseKey(job, state, need),
     resolveOwnership(cert),
-    // A disk that can record neither the order nor its back-off must cost the CA nothing.
-    resources.host.put('certs', cert.name, record),
   ] as const;
-  // If one part fails, that write must still end before the lock does.
+  // If one part fails, the others must still end before the lock does.
   await finishAll([...parts]);
   const [solver, issuer, { keyPem, url }] = await Promise.all(parts);
+  // A disk that can record neither the order nor its back-off must cost the CA nothing. This comes
+  // last, because a changed record has the daemon run the job again, whatever its back-off.
+  await resources.host.put('certs', cert.name, record);
   const replaced = settingsInUse(state);
   await claim(resources.host, cert, { version, replaced, now: context.clock.now() });
   const replaces = need.cause !== 'settings' && issuedOf(state)?.server === cert.ca.server;
