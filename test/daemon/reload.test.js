@@ -1,4 +1,6 @@
+import { once } from 'node:events';
 import { chmodSync, existsSync, readFileSync, rmSync, statSync, writeFileSync } from 'node:fs';
+import { connect } from 'node:net';
 import { userInfo } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, test } from 'vitest';
@@ -118,6 +120,21 @@ test('reloads that change nothing leave a job that waits for DNS alone', async (
   );
   expect(ca.relay.count('newOrder')).toBe(1);
   expect(daemon.output.stderr).not.toMatch(/ error /);
+});
+
+test('a connection to the status server outlives a reload', async () => {
+  const port = await freePort();
+  const config = { listenStatus: `127.0.0.1:${port}`, defaults: LOCAL };
+  const host = createHost({ ...config, certs: { [A]: {} } });
+  const daemon = await host.startDaemon();
+  const socket = connect(port, '127.0.0.1');
+  await once(socket, 'connect');
+  host.configure({ ...config, certs: { [B]: {} } });
+  await reload(daemon);
+  socket.write('GET /status.json HTTP/1.0\r\n\r\n');
+  const answer = (await socket.toArray()).join('');
+  expect(answer).toContain('200 OK');
+  expect(answer).not.toContain(A);
 });
 
 test('a reload with another stateDir moves the work there', async () => {
