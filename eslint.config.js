@@ -3,14 +3,44 @@ import { defineConfig } from 'eslint/config';
 import globals from 'globals';
 import typescript from 'typescript-eslint';
 
-/** Imports point down this list. */
-const LAYERS = 'cli daemon notify reconcile hooks challenges live state dns x509 system'.split(' ');
+/** Imports point down this list. Folders that share a line may import each other. */
+const LAYERS = `
+  cli
+  daemon
+  setup
+  doctor
+  notify
+  reconcile
+  hooks
+  cluster
+  plan
+  acme local-ca challenges
+  live
+  state
+  config
+  secrets
+  yaml
+  dns
+  x509
+  system`
+  .trim()
+  .split('\n')
+  .map((line) => line.trim().split(' '));
 
 function mayNotImport(files, folders, { acmeClient = false } = {}) {
   const upward = `^\\.\\./(.*/)?(${folders.join('|')})/`;
-  const message = `Imports point down the layers: ${LAYERS.join(' > ')}.`;
+  const message = `Imports point down the layers: ${LAYERS.map((layer) => layer.join(', ')).join(' > ')}.`;
   const patterns = folders.length > 0 ? [{ regex: upward, message }] : [];
   if (!acmeClient) patterns.push({ regex: '^acme-client', message: 'Only src/acme/ may use it.' });
+  if (!files[0].startsWith('src/cluster/')) {
+    patterns.push({
+      regex: '^pg$|cluster/postgres/',
+      message: 'PostgreSQL stays in src/cluster/.',
+    });
+  }
+  if (files[0].startsWith('src/plan/')) {
+    patterns.push({ regex: '^node:', message: 'The plan is pure.' });
+  }
   const dynamic = patterns.map(({ regex, message }) => ({
     selector: `ImportExpression[source.value=/${regex.replaceAll('/', '\\x2f')}/]`,
     message,
@@ -38,9 +68,15 @@ export default defineConfig(
       '@typescript-eslint/no-non-null-assertion': 'error',
     },
   },
-  LAYERS.map((layer, index) => mayNotImport([`src/${layer}/**`], LAYERS.slice(0, index))),
+  LAYERS.flatMap((layer, index) =>
+    layer.map((folder) =>
+      mayNotImport([`src/${folder}/**`], LAYERS.slice(0, index).flat(), {
+        acmeClient: folder === 'acme',
+      }),
+    ),
+  ),
   mayNotImport(
     ['providers/**'],
-    LAYERS.filter((layer) => layer !== 'dns' && layer !== 'system'),
+    LAYERS.flat().filter((layer) => layer !== 'dns' && layer !== 'system'),
   ),
 );

@@ -2,8 +2,10 @@ import { createLimiter, type Limiter } from './retry.js';
 import { SECOND } from './time.js';
 
 /** Resolves, once there is a place, with the function that gives it up. */
-function enter(limiter: Limiter): Promise<() => void> {
-  return new Promise((entered) => void limiter(() => new Promise<void>(entered)));
+function enter(limiter: Limiter, signal: AbortSignal | undefined): Promise<() => void> {
+  return new Promise((entered, reject) => {
+    limiter(() => new Promise<void>(entered), signal).catch(reject);
+  });
 }
 
 /**
@@ -12,9 +14,9 @@ function enter(limiter: Limiter): Promise<() => void> {
  */
 export function createPatientLimiter(quick: number, most: number): Limiter {
   const [starting, all] = [createLimiter(quick), createLimiter(most)];
-  return (work) =>
+  return (work, signal) =>
     all(async () => {
-      const leave = await enter(starting);
+      const leave = await enter(starting, signal);
       const timer = setTimeout(leave, SECOND);
       try {
         return await work();
@@ -22,12 +24,14 @@ export function createPatientLimiter(quick: number, most: number): Limiter {
         clearTimeout(timer);
         leave();
       }
-    });
+    }, signal);
 }
 
 /** A place in each, taken in this order. */
 export function allOf(limiters: Limiter[]): Limiter {
-  return limiters.reduce((outer, inner) => (work) => outer(() => inner(work)));
+  return limiters.reduce(
+    (outer, inner) => (work, signal) => outer(() => inner(work, signal), signal),
+  );
 }
 
 /** A limiter of its own for each key. */
