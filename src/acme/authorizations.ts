@@ -8,7 +8,7 @@ import { AuthorizationSchema, badReply, parseMessage } from './messages.js';
 import type { Authorization, Order } from './messages.js';
 import { LONGEST_VALIDATION_PAUSE, POLL_DEADLINE, SLOWEST_POLL_MS } from './order-steps.js';
 import { stillWaiting } from './order-steps.js';
-import { describeProblem, isObjection, typeOf } from './problems.js';
+import { describeProblem, isObjection, typeOf, ValidationError } from './problems.js';
 import type { Reply, Signer } from './signer.js';
 
 const REQUESTS_AT_ONCE = 8;
@@ -158,7 +158,9 @@ export function validationError(authorizations: Authorization[]): CertkeepError 
   const failed = authorizations.filter(({ status }) => !['valid', 'pending'].includes(status));
   const errorOf = ({ challenges }: Authorization) => challenges.find(({ error }) => error);
   // A CA that is still retrying leaves the authorization pending, with the error on its challenge.
-  const first = failed[0] ?? authorizations.find((one) => one.status !== 'valid' && errorOf(one));
+  const failing = authorizations.filter((one) => one.status === 'pending' && errorOf(one));
+  const names = [...failed, ...failing].map(domainOf);
+  const first = failed[0] ?? failing[0];
   if (!first) return undefined;
   const { type = '', error } = errorOf(first) ?? {};
   const reason = error ? describeProblem(error) : `its authorization is ${printable(first.status)}`;
@@ -166,8 +168,8 @@ export function validationError(authorizations: Authorization[]): CertkeepError 
   const message = `the CA could not validate ${domainOf(first)}${others}: ${reason}`;
   if (typeOf(error) === 'caa') {
     const hint = "Allow this CA in the domain's CAA records.";
-    return new CertkeepError('caa-forbids', message, { hint });
+    return new ValidationError(names, ['caa-forbids', hint], message);
   }
   const hint = HINTS.get(type) ?? 'Run `certkeep doctor`.';
-  return new CertkeepError('validation-failed', message, { hint });
+  return new ValidationError(names, ['validation-failed', hint], message);
 }

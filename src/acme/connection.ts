@@ -84,14 +84,15 @@ export class Connection {
 
   /** One request, when the CA's rate allows it. Anything but success is thrown as a `Refusal`. */
   async send(method: string, url: string, context: Context, body?: string): Promise<HttpResponse> {
-    await this.#pace.take(this.#endpointOf(url), context.signal);
+    const step = this.#endpointOf(url);
+    await this.#pace.take(step, context.signal);
     const response = await this.#request(method, url, context, body);
     const [value, at] = [nonceOf(response), context.clock.now()];
     if (value !== undefined) {
       this.#nonces = [...this.#nonces.slice(-MAX_NONCES), { value, at }];
       this.#onNonce?.();
     }
-    if (response.status >= 300) throw refusalOf(url, response, at);
+    if (response.status >= 300) throw refusalOf(url, step, response, at);
     return response;
   }
 
@@ -127,11 +128,14 @@ export class Connection {
   async #fetchNonce(url: string, context: Context): Promise<string> {
     // RFC 8555 section 7.2 allows both. Node drops the socket after a HEAD reply with no length.
     let response = await this.#request('GET', url, context);
-    if (response.status >= 300 && isObjection(refusalOf(url, response, context.clock.now()))) {
+    if (
+      response.status >= 300 &&
+      isObjection(refusalOf(url, 'newNonce', response, context.clock.now()))
+    ) {
       await this.#pace.take('newNonce', context.signal);
       response = await this.#request('HEAD', url, context);
     }
-    if (response.status >= 300) throw refusalOf(url, response, context.clock.now());
+    if (response.status >= 300) throw refusalOf(url, 'newNonce', response, context.clock.now());
     const nonce = nonceOf(response);
     if (nonce === undefined) throw badReply('the CA gave no usable nonce');
     return nonce;

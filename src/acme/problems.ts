@@ -3,20 +3,49 @@ import { CertkeepError, printable, type ErrorDetails } from '../system/errors.js
 import { parseRetryAfter, type HttpResponse } from '../system/http.js';
 import { DAY } from '../system/time.js';
 import { parseJson, ProblemSchema, type Problem } from './messages.js';
+import type { Endpoint } from './pace.js';
 
 /** Beyond any published rate limit. A slip at the CA must not stop renewals for good. */
 const MAX_RETRY_AFTER = 31 * DAY;
 
 /** A request that the CA turned down (RFC 8555 section 6.7). */
 export class Refusal extends CertkeepError {
+  /** Without its URN prefix; empty when the reply was no problem document. */
+  readonly type: string;
+  /** Whole, and as the CA sent it: not for printing. */
+  readonly detail: string;
+  readonly step: Endpoint;
+  readonly status: number;
+
   constructor(
-    /** Without its URN prefix; empty when the reply was no problem document. */
-    readonly type: string,
+    { problem, step, status }: Refused,
     [code, hint]: Advice,
     message: string,
     details: ErrorDetails,
   ) {
     super(code, message, { hint, ...details });
+    this.type = typeOf(problem);
+    this.detail = problem?.detail ?? '';
+    this.step = step;
+    this.status = status;
+  }
+}
+
+interface Refused {
+  problem: Problem | undefined;
+  step: Endpoint;
+  status: number;
+}
+
+/** The CA could not confirm control of some names. */
+export class ValidationError extends CertkeepError {
+  constructor(
+    /** As the config spells them, wildcards included. */
+    readonly failedNames: string[],
+    [code, hint]: Advice,
+    message: string,
+  ) {
+    super(code, message, { hint });
   }
 }
 
@@ -71,7 +100,12 @@ function adviceFor(status: number, problem: Problem | undefined): Advice {
   return type === 'unauthorized' && isClosed ? DEACTIVATED : (ADVICE.get(type) ?? REFUSED);
 }
 
-export function refusalOf(url: string, response: HttpResponse, now: number): Refusal {
+export function refusalOf(
+  url: string,
+  step: Endpoint,
+  response: HttpResponse,
+  now: number,
+): Refusal {
   const { status } = response;
   const parsed = v.safeParse(ProblemSchema, parseJson(response.body));
   const problem = parsed.success ? parsed.output : undefined;
@@ -83,7 +117,7 @@ export function refusalOf(url: string, response: HttpResponse, now: number): Ref
     ? `${host} refused the request: ${describeProblem(problem)}`
     : `${host} answered with HTTP ${String(status)} and no ACME message`;
   const transient = advice === UNAVAILABLE || retryAt !== undefined;
-  return new Refusal(typeOf(problem), advice, message, { retryAt, transient });
+  return new Refusal({ problem, step, status }, advice, message, { retryAt, transient });
 }
 
 export function isRefusal(error: unknown, ...types: string[]): error is Refusal {
