@@ -27,6 +27,7 @@ function notesOf({ lastError, hooksPending, retryAt, holds, hosts }: CertStatus)
   return [
     lastError &&
       `${formatTime(Date.parse(lastError.at))}: ${printable(lastError.message)} (${lastError.code})`,
+    lastError?.hint && printable(lastError.hint, 2000),
     hooksPending && 'Its hooks are pending; `certkeep issue` runs them.',
     ...holds.map(
       ({ until, reason }) =>

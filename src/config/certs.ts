@@ -260,6 +260,8 @@ export function resolveCert(
     group: options.group ?? undefined,
     readers: options.readers ?? NO_ITEMS,
     copies: resolveCopies(options, own.values.copies ? place : defaults.place),
+    preOrder: options.preOrder?.trim() ? options.preOrder : undefined,
+    postOrder: options.postOrder?.trim() ? options.postOrder : undefined,
     postRun: options.postRun?.trim() ? options.postRun : undefined,
     reloadServices: unique(options.reloadServices),
     reloadCommand: options.reloadCommand ?? DEFAULTS.reloadCommand,

@@ -180,6 +180,11 @@ const fileOptions = {
   copies: option(list(copy), 'Regular files to keep up to date elsewhere.'),
 };
 
+const orderHookOptions = {
+  preOrder: option(script, 'Run by `sh -e` before names are proved: stop a server, open a port.'),
+  postOrder: option(script, 'Undoes `preOrder`. It runs after a failure or a crash, too.'),
+};
+
 const hookOptions = {
   postRun: option(script, "Run by `sh -e` in the certificate's directory after installing."),
   reloadServices: option(services, 'Services to reload after installing.'),
@@ -200,6 +205,7 @@ export const OPTION_GROUPS = {
   When: timeOptions,
   Challenge: challengeOptions,
   DNS: dnsOptions,
+  'Around an order': orderHookOptions,
   Files: fileOptions,
   'After installing': hookOptions,
 };
@@ -209,6 +215,7 @@ export const defaultsSchema = mapping({
   ...keyOptions,
   ...timeOptions,
   ...perDomainSchema.entries,
+  ...orderHookOptions,
   ...fileOptions,
   ...hookOptions,
 });

@@ -93,6 +93,8 @@ export interface CertSettings {
   group?: string;
   readers: string[];
   copies: CopySettings[];
+  preOrder?: string;
+  postOrder?: string;
   postRun?: string;
   reloadServices: string[];
   reloadCommand: string[];

@@ -67,7 +67,7 @@ export function observeCert(result: JobResult, now: number): Observation {
 export interface StoreError {
   code: string;
   message: string;
-  hint?: string | undefined;
+  hint?: string | null | undefined;
 }
 
 export function observeStore(error: StoreError | undefined): Observation {

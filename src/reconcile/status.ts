@@ -28,7 +28,8 @@ export interface CertStatus {
   /** The waits that a CA has asked for, which bind even `--force`. */
   holds: { scope: string; until: string; reason: string }[];
   hooksPending: boolean;
-  lastError: { code: string; message: string; at: string } | null;
+  /** `hint` is the next step. */
+  lastError: { code: string; message: string; hint: string | null; at: string } | null;
   /** Failed orders in a row. */
   failures: number;
   /** It will not come right by waiting, or time is running out. */
@@ -79,7 +80,9 @@ export function statusOf(snapshot: Snapshot, now: number): CertStatus {
     retryAt: iso(retryAt ?? host.pending?.retryAt),
     holds: holds.map((hold) => ({ ...hold, until: isoOf(hold.until) })),
     hooksPending: host.pending !== undefined,
-    lastError: error ? { code: error.code, message: error.message, at: isoOf(error.at) } : null,
+    lastError: error
+      ? { code: error.code, message: error.message, hint: error.hint ?? null, at: isoOf(error.at) }
+      : null,
     failures: failure?.count ?? 0,
     needsAttention: !sound || late || error !== undefined || host.pending !== undefined,
     ...(cluster.hosts && { hosts: cluster.hosts }),

@@ -43,7 +43,7 @@ function explainSyntax(error: YAMLError, line: string): string {
   if (error.code === 'BLOCK_AS_IMPLICIT_KEY' && /: .*:( |$)/.test(line)) {
     return 'a value that holds ": " must be in quotes';
   }
-  if (/^ *(postRun|command): +[[{]/.test(line)) {
+  if (/^ *(postRun|preOrder|postOrder|command): +[[{]/.test(line)) {
     return 'a script that starts with "[" or "{" must be in quotes';
   }
   // The parser's words after a colon are quoted from the file, which may hold secrets.
