@@ -253,6 +253,7 @@ export function resolveCert(
     ocspMustStaple: options.ocspMustStaple ?? DEFAULTS.ocspMustStaple,
     validMinDays: options.validMinDays ?? undefined,
     renewWindow: options.renewWindow ?? undefined,
+    rehearse: options.rehearse ?? DEFAULTS.rehearse,
     challenge,
     perDomain,
     resolvers: options.dnsResolver ?? NO_ITEMS,

@@ -162,10 +162,20 @@ function readCerts(sources: Source[], defaults: Options<CertOptions>, stateDir: 
 }
 
 function notifyTargets(targets: GlobalOptions['notify']): NotifyTarget[] {
-  return (targets ?? []).map(({ webhook, webhookFile, command }) => {
-    if (webhook) return { webhook };
-    return webhookFile ? { webhookFile } : { command: command ?? '' };
+  return (targets ?? []).map(({ webhook, webhookFile, command, email, events, group }) => {
+    const choices = { events: events ?? undefined, group: group ?? undefined };
+    if (email) {
+      const [from, smtpUrlFile] = [email.from ?? undefined, email.smtpUrlFile ?? undefined];
+      return { email: { to: email.to, from, smtpUrlFile }, ...choices };
+    }
+    if (webhook) return { webhook, ...choices };
+    return { ...(webhookFile ? { webhookFile } : { command: command ?? '' }), ...choices };
   });
+}
+
+function heartbeatOf({ heartbeat, heartbeatFile }: GlobalOptions): Config['heartbeat'] {
+  if (heartbeat) return { url: heartbeat };
+  return heartbeatFile ? { file: heartbeatFile } : undefined;
 }
 
 function readGlobals({ root, place }: Source): Options<GlobalOptions> {
@@ -174,6 +184,9 @@ function readGlobals({ root, place }: Source): Options<GlobalOptions> {
   const globals = readOptions(globalSchema, new Map(own.map(([key, , raw]) => [key, raw])), place);
   if (needsCredentialsDirectory(globals.values.stateDir ?? '')) {
     place.at('stateDir').error('stateDir: $CREDENTIALS_DIRECTORY is not set');
+  }
+  if (globals.values.heartbeat && globals.values.heartbeatFile) {
+    place.at('heartbeatFile').error('choose one of heartbeat and heartbeatFile');
   }
   return globals;
 }
@@ -211,6 +224,7 @@ export async function parseConfig(
     maxConcurrentRenewals: values.maxConcurrentRenewals ?? undefined,
     listenStatus: values.listenStatus ?? undefined,
     notify: notifyTargets(values.notify),
+    heartbeat: heartbeatOf(values),
     store: values.store ?? undefined,
     certs,
     notes,

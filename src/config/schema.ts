@@ -21,7 +21,13 @@ export const DEFAULTS = {
   restartCommand: ['systemctl', 'try-restart'],
   hookTimeout: 300,
   verifyTimeout: 60,
+  rehearse: false,
 };
+
+export const EVENT_KINDS = [
+  ...(['failure', 'expiring', 'expired', 'revoked', 'recovery'] as const),
+  ...(['issued', 'stale', 'at-risk', 'fallback'] as const),
+];
 
 // No message repeats the value, which may have come out of an encrypted file.
 const anyText = v.string('must be a single value');
@@ -61,6 +67,7 @@ const inCode = (words: string[]): string => words.map((word) => `\`${word}\``).j
 const path = kind('path', matching(/^[^\n]+$/, 'must be a path'));
 const script = kind('shell script', anyText);
 const name = kind('name', parsed(normalizeName));
+const mailbox = matching(/^[^\s@,;:<>()"]+@[^\s@,;:<>()"]+$/, 'must be one email address');
 const address = kind('address', parsed(values.parseListenAddress));
 const dnsServers = list(kind('host[:port]', parsed(values.parseDnsServer)));
 const seconds = (min: number) => kind('seconds', between(min, 86_400));
@@ -158,6 +165,7 @@ const timeOptions = {
     kind('cron expression', parsed(values.parseRenewWindow)),
     'The minutes of local time in which routine renewals may happen, such as `"* 2-4 * * *"`.',
   ),
+  rehearse: option(flag, "Have the daemon run `doctor`'s checks ahead of each renewal."),
 };
 
 const copy = mapping({
@@ -226,10 +234,31 @@ const notifyTarget = v.pipe(
     webhook: option(kind('URL', parsed(values.parseWebhook)), 'A URL to post each event to.'),
     webhookFile: option(path, 'A file that holds the URL, if that is a secret.'),
     command: option(script, 'A command to run for each event.'),
+    email: option(
+      mapping({
+        to: v.pipe(
+          list(mailbox),
+          v.check((to) => to.length > 0, 'must name an address'),
+          v.description('Who gets the mail.'),
+        ),
+        from: option(mailbox, "The sender; `certkeep@` and this host's name if not set."),
+        smtpUrlFile: option(path, "A file with the mail server's URL, if it is not this host's."),
+      }),
+      'Mail to send for each event.',
+    ),
+    events: option(
+      v.pipe(
+        list(kind('event', oneOf(EVENT_KINDS))),
+        v.check((events) => events.length > 0, 'must name an event'),
+      ),
+      'The events that this target gets.',
+    ),
+    group: option(flag, 'Merge the events of one cause into one message. On for `email`.'),
   }),
   v.check(
-    (target) => Object.values(target).filter(Boolean).length === 1,
-    'must have exactly one of webhook, webhookFile and command',
+    ({ webhook, webhookFile, command, email }) =>
+      [webhook, webhookFile, command, email].filter(Boolean).length === 1,
+    'must have exactly one of webhook, webhookFile, command and email',
   ),
 );
 
@@ -246,6 +275,11 @@ export const globalSchema = mapping({
     list(notifyTarget),
     'Where to report failures, near expiry, revocation and recovery.',
   ),
+  heartbeat: option(
+    kind('URL', parsed(values.parseWebhook)),
+    'A URL to GET for as long as no certificate needs a person.',
+  ),
+  heartbeatFile: option(path, 'A file that holds that URL, if it is a secret.'),
   store: option(
     mapping({
       urlFile: v.pipe(path, v.description('The file that holds the PostgreSQL URL.')),

@@ -1,5 +1,6 @@
 import type { CredentialSources } from '../secrets/credentials.js';
 import type { KeyType } from '../x509/types.js';
+import type { EVENT_KINDS } from './schema.js';
 import type { ConfigVersion } from './version.js';
 
 /** The config after defaults and overrides: paths are absolute, and names are normalised. */
@@ -12,6 +13,7 @@ export interface Config {
   maxConcurrentRenewals?: number;
   listenStatus?: ListenAddress;
   notify: NotifyTarget[];
+  heartbeat?: { url: string } | { file: string };
   store?: { urlFile: string; keyFile: string };
   certs: CertSettings[];
   /** Warnings to show, none of which stops a run. */
@@ -24,7 +26,20 @@ export interface ListenAddress {
   port: number;
 }
 
-export type NotifyTarget = { webhook: string } | { webhookFile: string } | { command: string };
+export type EventKind = (typeof EVENT_KINDS)[number];
+
+export interface EmailSettings {
+  to: string[];
+  from?: string;
+  /** Without it: this host's mail server. */
+  smtpUrlFile?: string;
+}
+
+export type NotifyAddress =
+  { webhook: string } | { webhookFile: string } | { command: string } | { email: EmailSettings };
+
+/** What `events` and `group` are when they are not set depends on the kind of address. */
+export type NotifyTarget = NotifyAddress & { events?: EventKind[]; group?: boolean };
 
 export interface DnsSettings extends CredentialSources {
   /** Each `host` or `host:port`; empty means the system's resolvers. */
@@ -84,6 +99,7 @@ export interface CertSettings {
   ocspMustStaple: boolean;
   validMinDays?: number;
   renewWindow?: string;
+  rehearse: boolean;
   /** Absent for `selfsigned`, or when `perDomain` covers every name. */
   challenge?: ChallengeSettings;
   perDomain: Record<string, ChallengeSettings>;

@@ -16,7 +16,8 @@ export type DatedNotice = Notice & { at: string };
 
 /** A webhook's URL is a secret, so records name a target by this digest. */
 export function targetId(target: NotifyTarget): string {
-  return createHash('sha256').update(JSON.stringify(target)).digest('hex').slice(0, 16);
+  const address = { ...target, events: undefined, group: undefined };
+  return createHash('sha256').update(JSON.stringify(address)).digest('hex').slice(0, 16);
 }
 
 export async function send(target: NotifyTarget, notice: DatedNotice, context: Context) {
@@ -27,6 +28,7 @@ export async function send(target: NotifyTarget, notice: DatedNotice, context: C
     await runCommand(target.command, { text, host, ...notice }, context);
     return;
   }
+  if ('email' in target) throw new CertkeepError('notify-failed', 'email cannot be sent');
   const url = 'webhook' in target ? target.webhook : await readSecret(target.webhookFile, context);
   await post(url.trim(), JSON.stringify({ text: escapeForChat(text), host, ...notice }), context);
 }

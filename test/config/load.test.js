@@ -32,6 +32,7 @@ describe('defaults and overrides', () => {
       perDomain: {},
       resolvers: [],
       readers: [],
+      rehearse: false,
       copies: [],
       reloadServices: [],
       reloadCommand: ['systemctl', 'try-reload-or-restart'],
