@@ -47,8 +47,21 @@ export function parseJson(body: Buffer): unknown {
   }
 }
 
+/** The credentials themselves are no good, so the gate holds back whatever else would use them. */
+export class Refusal extends CertkeepError {}
+
 export function refused(message: string, hint: string): CertkeepError {
+  return new Refusal('credentials-refused', message, { hint });
+}
+
+/** The credentials may not do this, but may serve another certificate's zone or name. */
+export function forbidden(message: string, hint: string): CertkeepError {
   return new CertkeepError('credentials-refused', message, { hint });
+}
+
+export function noSuchZone(service: string, zone: string, hint: string): CertkeepError {
+  const message = `${service} shows these credentials no zone ${zone}`;
+  return new CertkeepError('provider-zone', message, { hint });
 }
 
 /** An HTTP error that is not about credentials. `words` must be free of secrets already. */
@@ -57,11 +70,12 @@ export function statusFailure(
   status: number,
   words: string,
   retryAfter?: string | null,
+  meant = status,
 ): CertkeepError {
   const said = words.startsWith('<') ? 'a web page' : words;
   const message = `${service} answered HTTP ${String(status)}${said ? `: ${said}` : ''}`;
-  const transient = status === 408 || status === 429 || status >= 500;
-  return new CertkeepError(status === 429 ? 'provider-throttled' : 'provider-failed', message, {
+  const transient = meant === 408 || meant === 429 || meant >= 500;
+  return new CertkeepError(meant === 429 ? 'provider-throttled' : 'provider-failed', message, {
     hint: transient
       ? 'Try again later; if it stays, check that service.'
       : "Check the provider's address and variables.",

@@ -18,6 +18,8 @@ const Settings = v.object({
   propagationTimeoutSeconds: Seconds,
   pollingIntervalSeconds: Seconds,
   sequenceIntervalSeconds: Seconds,
+  settleSeconds: v.optional(v.pipe(v.number(), v.finite(), v.minValue(0))),
+  maxValuesPerName: v.optional(v.pipe(v.number(), v.integer(), v.minValue(1))),
 });
 
 function unusable(path: string, why: string): CertkeepError {

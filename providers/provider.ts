@@ -23,6 +23,13 @@ export interface DnsProvider {
   pollingIntervalSeconds?: number;
   /** Has the names of an order proved one after another, with this pause between them. */
   sequenceIntervalSeconds?: number;
+  /**
+   * How long to wait once the name servers have the record. Hosted DNS is anycast, so the CA asks
+   * another site than we do.
+   */
+  settleSeconds?: number;
+  /** How many values one name can hold. Challenges beyond that take turns. */
+  maxValuesPerName?: number;
   close?(): Promise<void>;
 }
 

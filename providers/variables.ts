@@ -1,9 +1,11 @@
 import { CertkeepError } from '../src/system/errors.js';
-import { PROVIDERS, type ProviderName, type Variable, type VariableForm } from './catalog.js';
+import type { ProviderName } from './catalog.js';
+import type { ProviderDescription, Rate, Variable, VariableForm } from './description.js';
+import { DESCRIPTIONS } from './descriptions/index.js';
 import type { Credentials, DnsProvider } from './provider.js';
 import { redact } from './redact.js';
 
-/** A provider's checked variables, each asked for by its first name in the catalog. */
+/** A provider's checked variables, each asked for by its first name in the description. */
 export interface Variables {
   /** The value, or its default. */
   get(name: string): string | undefined;
@@ -17,7 +19,14 @@ export interface Variables {
   where(name: string): string;
   /** Outside text, without this provider's secrets or the further ones given. */
   quote(text: string, ...secrets: string[]): string;
-  timing: Pick<DnsProvider, 'propagationTimeoutSeconds' | 'pollingIntervalSeconds'>;
+  /** What the description and the variables tell src/challenges. Spread it into the provider. */
+  timing: Pick<
+    DnsProvider,
+    'propagationTimeoutSeconds' | 'pollingIntervalSeconds' | 'settleSeconds' | 'maxValuesPerName'
+  >;
+  rates: Rate[];
+  /** Equal for two certificates that send the same credentials to the same place. Secret. */
+  identity: string;
 }
 
 const TRUE = /^(1|t|true|yes|on)$/i;
@@ -64,6 +73,28 @@ function checkForm({ form = 'text', choices }: Variable, value: string, where: s
   );
 }
 
+function checkTtl(
+  { title, minTtl = 0, lowerTtl }: ProviderDescription,
+  ttl: number,
+  where: string,
+) {
+  if (ttl >= minTtl || lowerTtl?.accepts(ttl)) return;
+  const minimum = `${String(minTtl)}${lowerTtl ? ` (${lowerTtl.about})` : ''}`;
+  const message = `${where} is below the minimum at ${title}, which is ${minimum}`;
+  throw new CertkeepError('credentials-invalid', message, { hint: 'Raise it, or leave it out.' });
+}
+
+/** What the certificate sets that lego would read and this provider does not. */
+export function ignoredVariables(provider: ProviderName, credentials: Credentials) {
+  const isSet = (name: string) => credentials.declared()[name] ?? process.env[name];
+  return Object.entries(DESCRIPTIONS[provider].ignored ?? {})
+    .filter(([name]) => isSet(name) || isSet(`${name}_FILE`))
+    .map(([name, hint]) => ({
+      message: `${name} in ${credentials.source(name)} is ignored`,
+      hint,
+    }));
+}
+
 function missing(provider: ProviderName, names: string, source: string): CertkeepError {
   return new CertkeepError('credentials-missing', `${provider} needs ${names}`, {
     hint: `Set that in ${source}; docs/providers.md describes each variable.`,
@@ -75,7 +106,7 @@ function checkRequired(
   found: Map<string, Found>,
   credentials: Credentials,
 ) {
-  const { requires } = PROVIDERS[provider];
+  const { requires } = DESCRIPTIONS[provider];
   const begun = requires.filter((names) => names.some((name) => found.has(name)));
   const lacking = (begun.length > 0 ? begun : requires).map((names) =>
     names.filter((name) => !found.has(name)),
@@ -87,7 +118,8 @@ function checkRequired(
 }
 
 export function readVariables(provider: ProviderName, credentials: Credentials): Variables {
-  const { variables } = PROVIDERS[provider];
+  const description = DESCRIPTIONS[provider];
+  const { variables, settleSeconds, maxValuesPerName, rates = [] } = description;
   const found = new Map<string, Found>();
   const values = new Map<string, string | undefined>();
   const where = (name: string): string => {
@@ -101,6 +133,7 @@ export function readVariables(provider: ProviderName, credentials: Credentials):
     if (!hit) continue;
     found.set(name, hit);
     checkForm(variable, hit.value, where(name));
+    if (name.endsWith('_TTL')) checkTtl(description, Number(hit.value), where(name));
   }
   checkRequired(provider, found, credentials);
 
@@ -110,8 +143,13 @@ export function readVariables(provider: ProviderName, credentials: Credentials):
     if (value === undefined) throw missing(provider, name, credentials.source(name));
     return value;
   };
-  const bySuffix = (suffix: string): number =>
-    Number([...values].find(([name]) => name.endsWith(suffix))?.[1]);
+  const bySuffix = (suffix: string): number | undefined => {
+    const value = [...values].find(([name]) => name.endsWith(suffix))?.[1];
+    return value === undefined ? undefined : Number(value);
+  };
+  const requests = bySuffix('_REQUESTS_PER_SECOND');
+  const ownRates = requests ? [{ requests, seconds: 1 }] : [];
+  const identifying = variables.filter(({ form = '' }) => !['seconds', 'count'].includes(form));
   return {
     get: (name) => values.get(name),
     need,
@@ -123,6 +161,10 @@ export function readVariables(provider: ProviderName, credentials: Credentials):
     timing: {
       propagationTimeoutSeconds: bySuffix('_PROPAGATION_TIMEOUT'),
       pollingIntervalSeconds: bySuffix('_POLLING_INTERVAL'),
+      settleSeconds: bySuffix('_SETTLE_TIME') ?? settleSeconds,
+      maxValuesPerName,
     },
+    rates: requests === undefined ? rates : ownRates,
+    identity: JSON.stringify([provider, identifying.map(({ names }) => values.get(names[0]))]),
   };
 }

@@ -1,11 +1,9 @@
 import { isAbsolute } from 'node:path';
 import { builtInProvider, PROVIDER_NAMES, type ProviderName } from '../../providers/catalog.js';
-import type {
-  Credentials,
-  DnsProvider,
-  DnsProviderFactory,
-  ProviderContext,
-} from '../../providers/provider.js';
+import { createGates, type BuiltInContext } from '../../providers/kit/gate.js';
+import type { Credentials, DnsProvider } from '../../providers/provider.js';
+import { ignoredVariables } from '../../providers/variables.js';
+import type { Logger } from '../system/context.js';
 import { atMost } from '../system/descriptors.js';
 import { CertkeepError, printable } from '../system/errors.js';
 import { createLimiter } from '../system/retry.js';
@@ -15,12 +13,14 @@ export interface Providers {
   get(
     nameOrPath: string,
     credentials: Credentials & { digest: string },
-    log: ProviderContext['log'],
+    log: Pick<Logger, 'debug' | 'warn'>,
   ): Promise<DnsProvider>;
   close(): Promise<void>;
 }
 
-const BUILT_IN: Record<ProviderName, () => Promise<{ default: DnsProviderFactory }>> = {
+type Factory = (context: BuiltInContext) => DnsProvider | Promise<DnsProvider>;
+
+const BUILT_IN: Record<ProviderName, () => Promise<{ default: Factory }>> = {
   rfc2136: () => import('../../providers/rfc2136.js'),
   cloudflare: () => import('../../providers/cloudflare.js'),
   route53: () => import('../../providers/route53.js'),
@@ -40,7 +40,7 @@ function withFewCalls(provider: DnsProvider): DnsProvider {
   };
 }
 
-async function openProvider(nameOrPath: string, context: ProviderContext): Promise<DnsProvider> {
+async function openProvider(nameOrPath: string, context: BuiltInContext): Promise<DnsProvider> {
   const name = builtInProvider(nameOrPath);
   if (name) return (await BUILT_IN[name]()).default(context);
   if (!isAbsolute(nameOrPath)) {
@@ -54,12 +54,17 @@ async function openProvider(nameOrPath: string, context: ProviderContext): Promi
 
 export function openProviders(): Providers {
   const opened = new Map<string, Promise<DnsProvider>>();
+  const gates = createGates();
   return {
     get(nameOrPath, credentials, log) {
+      const name = builtInProvider(nameOrPath);
+      for (const { message, hint } of name ? ignoredVariables(name, credentials) : []) {
+        log.warn(message, { code: 'variable-ignored', hint });
+      }
       const key = `${credentials.digest} ${nameOrPath}`;
       let provider = opened.get(key);
       if (!provider) {
-        provider = openProvider(nameOrPath, { credentials, log });
+        provider = openProvider(nameOrPath, { credentials, log, gates });
         opened.set(key, provider);
         provider.catch(() => opened.delete(key));
       }

@@ -92,7 +92,7 @@ export const challengeOptions = {
   listenTLS: option(address, 'TLS-ALPN-01: answer on this address, such as `:443`.'),
   dnsProvider: option(
     kind('provider', parsed(values.parseProvider)),
-    `DNS-01: ${inCode(Object.keys(PROVIDERS))}, or the path of a module.`,
+    `DNS-01: ${inCode([...PROVIDERS])}, or the path of a module.`,
   ),
   listenDNS: option(address, 'DNS-01: answer delegated queries on this address, such as `:53`.'),
 };

@@ -97,10 +97,9 @@ export function parseProvider(text: string): string {
   if (text.includes('/')) return text;
   const builtIn = builtInProvider(text.toLowerCase());
   if (builtIn) return builtIn;
-  const names = Object.keys(PROVIDERS);
   return refuse(
-    `"${printable(text, 40)}" is not built in (the nearest is "${nearest(text, names)}"): ` +
-      `use one of ${names.join(', ')}, or the path of a module`,
+    `"${printable(text, 40)}" is not built in (the nearest is "${nearest(text, PROVIDERS)}"): ` +
+      `use one of ${PROVIDERS.join(', ')}, or the path of a module`,
   );
 }
 

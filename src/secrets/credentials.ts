@@ -1,7 +1,7 @@
 import { createHash } from 'node:crypto';
 import { readFileSync, statSync } from 'node:fs';
 import { dirname } from 'node:path';
-import { PROVIDERS } from '../../providers/catalog.js';
+import { DESCRIPTIONS } from '../../providers/descriptions/index.js';
 import type { Credentials } from '../../providers/provider.js';
 import type { Context } from '../system/context.js';
 import { CertkeepError, printable, toCertkeepError } from '../system/errors.js';
@@ -35,7 +35,7 @@ interface Layer {
  * it would defeat the back-off if it were in the digest, and its `_FILE`s are not ours to open.
  */
 const PROVIDER_VARIABLES = new Set(
-  Object.values(PROVIDERS)
+  Object.values(DESCRIPTIONS)
     .flatMap(({ variables }) => variables.flatMap(({ names }) => names))
     .flatMap((name) => [name, `${name}_FILE`]),
 );

@@ -11,18 +11,21 @@ export interface RetryOptions {
   firstMs?: number;
   /** A longer `retryAt` is not waited for: the error goes to the caller. */
   maxWaitMs?: number;
+  /** Which errors to try again after, in place of the transient ones. */
+  again?: (error: CertkeepError) => boolean;
 }
 
 /** Repeats `work` while it throws a transient error, with growing pauses or as `retryAt` says. */
 export async function retry<T>(
   work: (attempt: number) => Promise<T>,
-  { signal, attempts = 4, firstMs = 200, maxWaitMs = 10_000 }: RetryOptions,
+  { signal, attempts = 4, firstMs = 200, maxWaitMs = 10_000, again }: RetryOptions,
 ): Promise<T> {
   for (let attempt = 1; ; attempt++) {
     try {
       return await work(attempt);
     } catch (error) {
-      if (!(error instanceof CertkeepError) || !error.transient || attempt >= attempts) throw error;
+      if (!(error instanceof CertkeepError) || attempt >= attempts) throw error;
+      if (!(again?.(error) ?? error.transient)) throw error;
       const asked = (error.retryAt ?? 0) - Date.now();
       if (asked > maxWaitMs) throw error;
       const pause = Math.min(firstMs * 3 ** (attempt - 1), maxWaitMs) * (0.75 + Math.random() / 2);

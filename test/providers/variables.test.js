@@ -75,7 +75,7 @@ test('any value is either read or refused as credentials, and never shown', () =
       expect(`${error.message}${error.hint}`).not.toContain('marked');
     }
   };
-  fc.assert(fc.property(fc.constantFrom(...Object.keys(PROVIDERS)), fc.string(), property), RUNS);
+  fc.assert(fc.property(fc.constantFrom(...PROVIDERS), fc.string(), property), RUNS);
 });
 
 test('a secret is struck out as it is, in JSON and in a URL, wherever the text is cut', () => {
