@@ -67,6 +67,13 @@ export interface CaSettings {
   eab?: { kid: string; hmacKeyFile: string };
 }
 
+/** A CA that steps in, with what is asked of it. */
+export interface FallbackSettings {
+  ca: CaSettings;
+  profile: string | undefined;
+  preferredChain: string | undefined;
+}
+
 export interface CopySettings {
   path: string;
   content: 'key' | 'leaf' | 'chain' | 'fullchain' | 'full' | 'pkcs12';
@@ -94,6 +101,9 @@ export interface CertSettings {
   ca: CaSettings;
   profile?: string;
   preferredChain?: string;
+  /** Never empty. No two have the same server, and none has that of `ca`. */
+  fallback?: FallbackSettings[];
+  allowSubsetOfNames?: boolean;
   keyType: KeyType;
   reuseKey: boolean;
   ocspMustStaple: boolean;

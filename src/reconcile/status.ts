@@ -2,7 +2,7 @@
 import { readLive } from '../live/live.js';
 import { hostPause } from '../plan/backoff.js';
 import { urgentAt } from '../plan/due.js';
-import { plan, type CertState } from '../plan/plan.js';
+import { issuedOf, plan, type CertState } from '../plan/plan.js';
 import { restoreError } from '../state/records.js';
 import type { CertkeepError } from '../system/errors.js';
 import { formatTime, MINUTE } from '../system/time.js';
@@ -27,6 +27,10 @@ export interface CertStatus {
   retryAt: string | null;
   /** The waits that a CA has asked for, which bind even `--force`. */
   holds: { scope: string; until: string; reason: string }[];
+  /** The certificate in use comes from one of the `fallback` CAs. */
+  fallback: boolean;
+  /** The names that `allowSubsetOfNames` has left out of the certificate in use. */
+  missingNames: string[];
   hooksPending: boolean;
   /** `hint` is the next step. */
   lastError: { code: string; message: string; hint: string | null; at: string } | null;
@@ -64,6 +68,7 @@ const iso = (time: number | undefined): string | null => (time === undefined ? n
 export function statusOf(snapshot: Snapshot, now: number): CertStatus {
   const { cert, facts, record, host, conflict, cluster } = snapshot;
   const { state, need, renewAt, retryAt, holds } = plan(cert, snapshot, now);
+  const issued = issuedOf(snapshot);
   const failure = need && record.failure;
   const error = host.problem ?? failure?.error ?? host.pending?.error ?? conflict ?? cluster.error;
   const sound = state === 'valid' || state === 'due';
@@ -79,6 +84,8 @@ export function statusOf(snapshot: Snapshot, now: number): CertStatus {
     renewAt: iso(renewAt),
     retryAt: iso(retryAt ?? host.pending?.retryAt),
     holds: holds.map((hold) => ({ ...hold, until: isoOf(hold.until) })),
+    fallback: issued?.insteadOf !== undefined && issued.server !== cert.ca.server,
+    missingNames: issued?.missingNames?.filter((name) => cert.domains.includes(name)) ?? [],
     hooksPending: host.pending !== undefined,
     lastError: error
       ? { code: error.code, message: error.message, hint: error.hint ?? null, at: isoOf(error.at) }

@@ -17,6 +17,10 @@ const Issued = v.object({
   fingerprint: v.string(),
   server: v.string(),
   profile: v.optional(v.string()),
+  /** If a fallback issued it: the `server` and `profile` that the settings named. */
+  insteadOf: v.optional(v.object({ server: v.string(), profile: v.optional(v.string()) })),
+  /** The names that were left out because they kept failing validation. */
+  missingNames: v.optional(v.array(v.string())),
   at: time,
   /** How many certificates in a row the CA has had replaced early. */
   earlyStreak: v.number(),
