@@ -21,7 +21,11 @@ export function warnOfValidMinDays(session: Session, cert: CertSettings, status:
 }
 
 /** What is being served while the failure lasts, and when certkeep tries again. */
-function outlook({ state, notAfter, retryAt, hooksPending }: CertStatus, now: number): string {
+function outlook(status: CertStatus, error: CertkeepError, now: number): string {
+  const { state, notAfter, retryAt, hooksPending } = status;
+  if (state === 'missing' && error.code === 'permission-denied') {
+    return "This user may not read or write the certificate's files, so what they hold is unknown.";
+  }
   const left = formatDuration(Date.parse(notAfter ?? '') - now);
   const valid = `The current certificate is valid for another ${left}.`;
   const served = {
@@ -56,18 +60,32 @@ function summaryOf({ action, error, status }: JobResult): string {
   return `${paint(done, 'green', stdout)}, valid until ${time(status.notAfter)}`;
 }
 
+interface Batch {
+  config: Config;
+  engine: Engine;
+  certs: CertSettings[];
+}
+type BatchOptions = Omit<JobOptions, 'mode' | 'onResult'>;
+
 /** Runs one batch and prints how it went. `extra` joins the JSON result. */
-export async function runPass(
+export async function runPass(session: Session, batch: Batch, options: BatchOptions, extra = {}) {
+  return (await runAndPrint(session, batch, options, () => Promise.resolve(extra))).status;
+}
+
+/** What `afterwards` finds, once the jobs have ended, joins the JSON result. */
+export async function runAndPrint<Extra extends object>(
   session: Session,
-  { config, engine, certs }: { config: Config; engine: Engine; certs: CertSettings[] },
-  options: Omit<JobOptions, 'mode' | 'onResult'>,
-  extra: object = {},
-): Promise<number> {
+  { config, engine, certs }: Batch,
+  options: BatchOptions,
+  afterwards: () => Promise<Extra>,
+) {
   const { context, output } = session;
   const onResult = ({ name, error, status }: JobResult): void => {
     output.endProgress(name);
     if (!error || (context.signal.aborted && error.code === 'interrupted')) return;
-    const hint = [error.hint, outlook(status, context.clock.now())].filter(Boolean).join('\n');
+    const hint = [error.hint, outlook(status, error, context.clock.now())]
+      .filter(Boolean)
+      .join('\n');
     context.log.error(error.message, { cert: name, code: error.code, hint });
   };
   output.showProgress();
@@ -85,6 +103,7 @@ export async function runPass(
   if (storeError && !results.some(({ error }) => error?.code === storeError.code)) {
     session.report(storeError);
   }
+  const extra = await afterwards();
   if (session.json) {
     const entries = results.map(({ status, action, reason, error }) => {
       return { ...status, action, reason, error: errorJson(error) };
@@ -95,5 +114,5 @@ export async function runPass(
   if (config.notify.length > 0 && !context.signal.aborted) {
     await (await import('../notify/notifier.js')).notifyOnce(config, results, context);
   }
-  return storeError || results.some(({ error }) => error) ? 1 : 0;
+  return { status: storeError || results.some(({ error }) => error) ? 1 : 0, results, extra };
 }

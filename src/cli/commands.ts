@@ -22,7 +22,34 @@ export const GLOBAL_OPTIONS = [
   option('-v, --verbose', 'log every step'),
 ];
 
+const NEW_CERT_OPTIONS = [
+  option('--name <name>', "the certificate's name, if not its first domain"),
+  option('--email <address>', "the account's contact"),
+  option('--accept-terms', "accept the CA's terms of service"),
+  option('--webroot <dir>', 'prove names through this webroot'),
+  option('--listen-http <address>', 'prove names through a listener of its own'),
+  option('--dns-provider <name>', 'prove names through this DNS provider'),
+  option('--environment-file <file>', "the DNS provider's credentials"),
+  option('--server <url>', "the CA's name or directory URL"),
+  option('--server-ca-file <file>', 'roots to trust when connecting to the CA'),
+  option('--dns-resolver <hosts>', "resolvers to ask instead of the system's"),
+  option('--state-dir <dir>', 'where certkeep keeps the certificates'),
+  option('--group <name>', 'the group that may read them'),
+  option('--reload <services>', 'the services to reload, separated by commas'),
+];
+
 export const COMMANDS: CommandSpec[] = [
+  {
+    name: 'add',
+    arguments: ['[domains...]'],
+    summary: 'check a new certificate live, write it into the config, and order it',
+    options: [
+      ...NEW_CERT_OPTIONS,
+      option('--no-issue', 'write the entry and a placeholder, even if a check fails'),
+      option('--http-port <port>', 'where the CA fetches HTTP challenges, if not on port 80'),
+    ],
+    load: () => import('./add.js'),
+  },
   {
     name: 'issue',
     arguments: ['[names...]'],
@@ -111,18 +138,7 @@ export const COMMANDS: CommandSpec[] = [
     name: 'init',
     arguments: ['[domains...]'],
     summary: 'write a small config, from flags or from a few questions',
-    options: [
-      option('--email <address>', "the account's contact"),
-      option('--accept-terms', "accept the CA's terms of service"),
-      option('--webroot <dir>', 'prove names through this webroot'),
-      option('--listen-http <address>', 'prove names through a listener of its own'),
-      option('--dns-provider <name>', 'prove names through this DNS provider'),
-      option('--environment-file <file>', "the DNS provider's credentials"),
-      option('--server <url>', "the CA's name or directory URL"),
-      option('--state-dir <dir>', 'where certkeep keeps the certificates'),
-      option('--group <name>', 'the group that may read them'),
-      option('--reload <services>', 'the services to reload, separated by commas'),
-    ],
+    options: NEW_CERT_OPTIONS,
     load: () => import('./init.js'),
   },
   {
@@ -143,7 +159,9 @@ export const COMMANDS: CommandSpec[] = [
     arguments: ['<service>', '<name>'],
     choices: ['nginx', 'apache', 'postgresql', 'opensmtpd', 'systemd'],
     summary: 'print config for nginx, apache, postgresql, opensmtpd or systemd',
-    options: [],
+    options: [
+      option('--part <part>', "tls or challenge: lines for a site's own nginx or apache host"),
+    ],
     load: () => import('./snippet.js'),
   },
   {

@@ -2,6 +2,7 @@ import { findConfig, loadConfig } from '../config/load.js';
 import type { Config } from '../config/settings.js';
 import { Daemon, saveMemory } from '../daemon/daemon.js';
 import { announceReady, takeNotifySocket } from '../daemon/systemd.js';
+import { attend } from '../state/presence.js';
 import type { Context } from '../system/context.js';
 import { SECOND } from '../system/time.js';
 import { createDaemonLogger } from './daemon-log.js';
@@ -40,12 +41,15 @@ export async function run(session: Session, _args: string[], flags: Flags): Prom
 
   saveMemory();
   const path = findConfig(session.configPath);
+  const attended = new Set<string>();
   const load = async (): Promise<Config> => {
     const config = await loadConfig(path, context);
     for (const note of config.notes) log.warn(note);
+    if (!attended.has(config.stateDir)) void attend(config, () => daemon.requestReload(), context);
+    attended.add(config.stateDir);
     return config;
   };
-  const daemon = new Daemon(await load(), context);
+  const daemon: Daemon = new Daemon(await load(), context);
   onHangup(() => daemon.requestReload());
   try {
     await daemon.start();

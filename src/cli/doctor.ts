@@ -14,7 +14,7 @@ function describe({ check, result, message, hint }: Finding): string {
   return hint ? `${line}\n${' '.repeat(22)}${printable(hint, 1000)}` : line;
 }
 
-function readPort(flag: Flags[string]): number {
+export function readPort(flag: Flags[string]): number {
   const port = Number(flag ?? 80);
   if (Number.isInteger(port) && port > 0 && port < 65536) return port;
   throw new UsageError('bad-usage', '--http-port takes a number from 1 to 65535');

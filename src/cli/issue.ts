@@ -1,9 +1,9 @@
-import type { CertSettings } from '../config/settings.js';
+import type { CertSettings, Config } from '../config/settings.js';
 import { requireTerms } from '../config/terms.js';
 import type { Engine } from '../reconcile/engine.js';
 import { toCertkeepError } from '../system/errors.js';
 import { formatTime } from '../system/time.js';
-import { errorJson, runPass } from './batch.js';
+import { errorJson, runAndPrint } from './batch.js';
 import type { Flags, Session } from './session.js';
 import { withEngine } from './with-engine.js';
 
@@ -28,14 +28,27 @@ async function dryRun(session: Session, engine: Engine, certs: CertSettings[], f
   return exitCode;
 }
 
+async function introduce(session: Session, config: Config, certs: CertSettings[]): Promise<void> {
+  const { findRenewer } = await import('../setup/renewer.js');
+  const { describeFirst } = await import('./first-success.js');
+  const renewer = await findRenewer(config, { mayStart: false }, session.context);
+  if (!session.json) session.context.log.info(describeFirst(session, { config, certs, renewer }));
+}
+
 export async function run(session: Session, names: string[], flags: Flags): Promise<number> {
   const config = await session.loadConfig();
   const certs = session.select(config, names);
   requireTerms(config, certs);
   const force = flags.force === true;
-  return withEngine(session, config, (engine) =>
-    flags.dryRun
-      ? dryRun(session, engine, certs, force)
-      : runPass(session, { config, engine, certs }, { force }),
-  );
+  return withEngine(session, config, async (engine) => {
+    if (flags.dryRun) return dryRun(session, engine, certs, force);
+    const batch = { config, engine, certs };
+    const { status, results } = await runAndPrint(session, batch, { force }, () =>
+      Promise.resolve({}),
+    );
+    const firsts = certs.filter((_, index) => results[index]?.first);
+    if (firsts.length > 0 && !session.context.signal.aborted)
+      await introduce(session, config, firsts);
+    return status;
+  });
 }

@@ -1,8 +1,13 @@
 import { snippetFor } from '../setup/snippets/snippets.js';
-import type { Session } from './session.js';
+import { textOf } from './flags.js';
+import type { Flags, Session } from './session.js';
 
-export async function run(session: Session, [kind = '', name = '']: string[]): Promise<number> {
-  const snippet = snippetFor(kind);
+export async function run(
+  session: Session,
+  [kind = '', name = '']: string[],
+  flags: Flags,
+): Promise<number> {
+  const snippet = snippetFor(kind, textOf(flags.part));
   const config = await session.loadConfig();
   for (const cert of session.select(config, [name])) {
     const text = await snippet(cert, config.certs);

@@ -30,7 +30,7 @@ interface Source {
   place: Place;
 }
 
-const SYSTEM_CONFIG = '/etc/certkeep/certs.yaml';
+export const SYSTEM_CONFIG = '/etc/certkeep/certs.yaml';
 const MAX_CONFIG_BYTES = 16 * 1024 * 1024;
 const MAX_NOTES = 50;
 /** Below the state directory. */
@@ -77,7 +77,8 @@ async function readSource(file: string, bytes: Buffer, reading: Reading): Promis
   return { root, place };
 }
 
-const readConfigFile = (file: string) => readFileLimited(file, MAX_CONFIG_BYTES, 'the config');
+export const readConfigFile = (file: string) =>
+  readFileLimited(file, MAX_CONFIG_BYTES, 'the config');
 
 async function readIncludes(globals: Options<GlobalOptions>, main: string, reading: Reading) {
   const sources: Source[] = [];
@@ -243,7 +244,7 @@ export async function loadConfig(path: string, context: Context): Promise<Config
     if (error instanceof UsageError) throw error;
     if (errnoOf(error) === 'ENOENT') {
       throw new UsageError('config-missing', `there is no config at ${printable(file)}`, {
-        hint: 'Name one with -c, or write one with "certkeep init".',
+        hint: 'Name one with -c, or write one with "certkeep add" or "certkeep init".',
       });
     }
     if (errnoOf(error) === 'EISDIR') {

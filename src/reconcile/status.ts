@@ -49,6 +49,8 @@ export interface JobResult {
   reason: string;
   /** It replaced a certificate that the CA had revoked, or was about to. */
   withdrawn?: boolean;
+  /** It had no real certificate before this one. */
+  first?: boolean;
   error?: CertkeepError;
   status: CertStatus;
   /** When a job next has something to do, if nothing changes on disk. */
@@ -119,6 +121,7 @@ export function resultOf(job: Job, outcome: Outcome, streak: number) {
     action,
     reason: (issued ?? asked.need)?.reason ?? 'nothing is due',
     ...(issued?.withdrawn && { withdrawn: true }),
+    ...(issued?.cause === 'first' && { first: true }),
     ...(error && { error }),
     // An order that was only forced waits too, though the certificate needs none.
     status: waiting ? { ...status, retryAt: iso(asked.retryAt) } : status,

@@ -40,13 +40,10 @@ test.each([nginx, apache])(
 );
 
 test.each([nginx, apache])(
-  'the catch-all is the same whichever certificate prints it',
+  "a wildcard's host on port 80 passes on the challenges of other certificates",
   (snippet) => {
-    const catchAll = (text) => text.slice(text.indexOf('# The catch-all'));
     const web = { challenge: webroot('/srv/acme') };
-    const text = catchAll(textOf(snippet, { challenge: undefined }, [web]));
-    expect(text).toContain('/srv/acme');
-    expect(text).toBe(catchAll(textOf(snippet, web)));
+    expect(textOf(snippet, { challenge: undefined }, [web])).toContain('/srv/acme');
     expect(textOf(snippet, { challenge: undefined })).toContain(
       'No certificate is proved over HTTP',
     );
@@ -67,7 +64,7 @@ test('nginx serves each name from its own webroot', async () => {
   });
   const port = await freePort();
   const config = text
-    .slice(text.indexOf('# The catch-all'))
+    .slice(text.indexOf('\n\nserver {'))
     .replace(/ *listen \[::\].*\n/g, '')
     .replaceAll('listen 80', `listen 127.0.0.1:${port}`);
   const server = await startNginx({ config });
@@ -79,10 +76,10 @@ test('nginx serves each name from its own webroot', async () => {
   }
 });
 
-test("Apache gets a host for a name whose listener is not the catch-all's", () => {
+test("Apache passes a name's challenges to its listener, whatever other certificates use", () => {
   const challenge = { kind: 'listenHTTP', address: { port: 8402 } };
   const text = textOf(apache, { domains: ['b.test'], challenge }, [{ challenge: webroot('/w') }]);
-  expect(text).toMatch(/proxy_http[^]*catch-all.invalid\n +Alias[^]*ServerName b.test\n +Proxy/);
+  expect(text).toMatch(/proxy_http[^]*ServerName b.test\n +Proxy/);
 });
 
 test("a CSR's names are the ones served", async () => {

@@ -2,9 +2,14 @@ import { isIP } from 'node:net';
 import { join } from 'node:path';
 import {
   CHALLENGE_PATH,
+  challengePart,
   livePath,
+  NO_ROUTE,
+  OWN_HOST,
+  OWN_SETTINGS,
   plainHosts,
   PORT_80_TAKEN,
+  type Parts,
   type PlainHost,
   type Route,
   type Snippet,
@@ -16,15 +21,41 @@ export const apache: Snippet = (cert, all) => {
   return [
     `# Needs the modules ssl, rewrite${proxies ? ', proxy_http' : ''} and alias. In certs.yaml:`,
     '#   reloadServices: [apache2]',
+    OWN_HOST,
     '<VirtualHost *:443>',
     ...nameLines(cert.domains),
+    ...tlsLines(cert, all),
     '',
-    '    SSLEngine on',
-    `    SSLCertificateFile "${livePath(cert, 'fullchain.pem')}"`,
-    `    SSLCertificateKeyFile "${livePath(cert, 'key.pem')}"`,
+    OWN_SETTINGS,
     '</VirtualHost>',
     ...(hosts.length > 0 ? hosts.flatMap(plainHost) : ['', PORT_80_TAKEN]),
   ];
+};
+
+const tlsLines: Snippet = (cert) => [
+  '    SSLEngine on',
+  `    SSLCertificateFile "${livePath(cert, 'fullchain.pem')}"`,
+  `    SSLCertificateKeyFile "${livePath(cert, 'key.pem')}"`,
+];
+
+const CHALLENGE_PATTERN = `^${CHALLENGE_PATH.replace('.', '\\.')}`;
+
+/** A site's own rewrites and proxying would come before an alias. */
+function exemptions(route: Route): string[] {
+  const ifModule = (name: string, line: string): string[] => [
+    `    <IfModule ${name}_module>`,
+    `        ${line}`,
+    '    </IfModule>',
+  ];
+  return [
+    ...ifModule('rewrite', `RewriteRule ${CHALLENGE_PATTERN} - [L]`),
+    ...(route.kind === 'webroot' ? ifModule('proxy', `ProxyPass ${CHALLENGE_PATH} !`) : []),
+  ];
+}
+
+export const apacheParts: Parts = {
+  tls: tlsLines,
+  challenge: challengePart((route) => [...challengeLines(route), ...exemptions(route)]),
 };
 
 function nameLines(names: string[]): string[] {
@@ -38,18 +69,14 @@ function nameLines(names: string[]): string[] {
   ];
 }
 
-function plainHost({ comment, names, route }: PlainHost): string[] {
-  const order =
-    '# Apache gives unknown names to the first host on a port, so load it before the others.';
+function plainHost({ names, route }: PlainHost): string[] {
   return [
     '',
-    ...comment,
-    ...(names.length > 0 ? [] : [order]),
     '<VirtualHost *:80>',
-    ...nameLines(names.length > 0 ? names : ['catch-all.invalid']),
-    ...(route ? challengeLines(route) : []),
+    ...nameLines(names),
+    ...(route ? challengeLines(route) : [NO_ROUTE]),
     '    RewriteEngine on',
-    `    RewriteCond %{REQUEST_URI} !^${CHALLENGE_PATH.replace('.', '\\.')}`,
+    `    RewriteCond %{REQUEST_URI} !${CHALLENGE_PATTERN}`,
     // THE_REQUEST has the path as it was sent, so an escaped "?" or "#" stays escaped.
     '    RewriteCond %{THE_REQUEST} "^\\S+ (/[^ ?]*)"',
     '    RewriteRule ^ https://%{SERVER_NAME}%1 [R=301,L,NE]',

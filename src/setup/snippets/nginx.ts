@@ -1,9 +1,14 @@
 import {
   CHALLENGE_PATH,
+  challengePart,
   inUrl,
   livePath,
+  NO_ROUTE,
+  OWN_HOST,
+  OWN_SETTINGS,
   plainHosts,
   PORT_80_TAKEN,
+  type Parts,
   type PlainHost,
   type Route,
   type Snippet,
@@ -14,31 +19,37 @@ export const nginx: Snippet = (cert, all) => {
   return [
     '# For the http block. In certs.yaml:',
     '#   reloadServices: [nginx]',
+    OWN_HOST,
     'server {',
-    '    listen 443 ssl;',
-    '    listen [::]:443 ssl;',
     `    server_name ${cert.domains.map(inUrl).join(' ')};`,
+    ...tlsLines(cert, all),
     '',
-    `    ssl_certificate "${livePath(cert, 'fullchain.pem')}";`,
-    `    ssl_certificate_key "${livePath(cert, 'key.pem')}";`,
-    `    ssl_trusted_certificate "${livePath(cert, 'chain.pem')}";`,
-    '    ssl_protocols TLSv1.2 TLSv1.3;',
+    OWN_SETTINGS,
     '}',
     ...(hosts.length > 0 ? hosts.flatMap(plainHost) : ['', PORT_80_TAKEN]),
   ];
 };
 
-function plainHost({ comment, names, route }: PlainHost): string[] {
-  const flag = names.length > 0 ? '' : ' default_server';
+const tlsLines: Snippet = (cert) => [
+  '    listen 443 ssl;',
+  '    listen [::]:443 ssl;',
+  `    ssl_certificate "${livePath(cert, 'fullchain.pem')}";`,
+  `    ssl_certificate_key "${livePath(cert, 'key.pem')}";`,
+  `    ssl_trusted_certificate "${livePath(cert, 'chain.pem')}";`,
+  '    ssl_protocols TLSv1.2 TLSv1.3;',
+];
+
+export const nginxParts: Parts = { tls: tlsLines, challenge: challengePart(challengeLines) };
+
+function plainHost({ names, route }: PlainHost): string[] {
   return [
     '',
-    ...comment,
     'server {',
-    `    listen 80${flag};`,
-    `    listen [::]:80${flag};`,
-    `    server_name ${names.map(inUrl).join(' ') || '_'};`,
+    `    server_name ${names.map(inUrl).join(' ')};`,
+    '    listen 80;',
+    '    listen [::]:80;',
     '',
-    ...(route ? challengeLines(route) : []),
+    ...(route ? challengeLines(route) : [NO_ROUTE]),
     '    location / {',
     '        return 301 https://$host$request_uri;',
     '    }',

@@ -42,12 +42,14 @@ export function inUrl(host: string): string {
 /** How a web server on port 80 answers HTTP-01. */
 export type Route = { kind: 'webroot'; path: string } | { kind: 'proxy'; url: string };
 
-/** A virtual host on port 80. The one without names is the catch-all. */
+/** A virtual host on port 80. */
 export interface PlainHost {
-  comment: string[];
   names: string[];
   route: Route | undefined;
 }
+
+/** The lines that go inside a site's own hosts. */
+export type Parts = Record<'tls' | 'challenge', Snippet>;
 
 const challengesOf = (cert: CertSettings) => [cert.challenge, ...Object.values(cert.perDomain)];
 
@@ -63,30 +65,38 @@ function routeOf(challenge: ChallengeSettings | undefined): Route | undefined {
 }
 
 /**
- * The catch-all is added once and serves every certificate, so it depends on the whole config and
- * is the same in each snippet. Names that it would send to the wrong place get a host of their own.
- * There is no host if certkeep needs the port itself.
+ * A host for each way in which the certificate's names are proved. It claims those names alone, so
+ * it stands beside a default host and other certificates' hosts. A name that is not proved over
+ * HTTP gets the config's first route, since a wildcard's host also receives other certificates'
+ * names. There is no host if certkeep needs the port itself.
  */
 export function plainHosts(cert: CertSettings, all: CertSettings[]): PlainHost[] {
   const challenges = all.flatMap(challengesOf);
   const common = routeOf(challenges.find(routeOf));
   if ((common ? challengesOf(cert) : challenges).some(takesPort80)) return [];
-  const comment = ['# The catch-all for port 80. One serves every certificate: add it only once.'];
-  if (!common)
-    comment.push('# No certificate is proved over HTTP. If that changes, print it again.');
-  const hosts = new Map<string, PlainHost>();
+  const hosts = new Map<string | undefined, PlainHost>();
   for (const name of cert.domains) {
-    const route = routeOf(cert.perDomain[name] ?? cert.challenge);
+    const route = routeOf(cert.perDomain[name] ?? cert.challenge) ?? common;
     const key = JSON.stringify(route);
-    if (!route || key === JSON.stringify(common)) continue;
-    const names = [...(hosts.get(key)?.names ?? []), name];
-    hosts.set(key, {
-      comment: ["# These names' challenges are not where the catch-all looks."],
-      names,
-      route,
-    });
+    hosts.set(key, { names: [...(hosts.get(key)?.names ?? []), name], route });
   }
-  return [{ comment, names: [], route: common }, ...hosts.values()];
+  return [...hosts.values()];
 }
 
+/** `linesOf` each route, for the host on port 80 that a site already has. */
+export function challengePart(linesOf: (route: Route) => string[]): Snippet {
+  return (cert, all) => {
+    const hosts = plainHosts(cert, all);
+    if (hosts.length === 0) return [PORT_80_TAKEN];
+    return hosts.flatMap(({ names, route }) => [
+      `# At the top of the host on port 80 for ${names.join(' ')}`,
+      ...(route ? linesOf(route) : [NO_ROUTE]),
+    ]);
+  };
+}
+
+export const OWN_SETTINGS = "    # The site's own settings go here.";
+export const OWN_HOST = '# If the site has its own host on port 80, use --part instead of this.';
+export const NO_ROUTE =
+  '    # No certificate is proved over HTTP. If that changes, print this again.';
 export const PORT_80_TAKEN = '# No host on port 80: certkeep listens there itself (listenHTTP).';

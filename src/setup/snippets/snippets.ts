@@ -1,8 +1,9 @@
 import type { CertSettings } from '../../config/settings.js';
 import { printable, UsageError } from '../../system/errors.js';
 import { readCsrFile } from '../../x509/files.js';
-import { apache } from './apache.js';
-import { nginx } from './nginx.js';
+import { apache, apacheParts } from './apache.js';
+import { nginx, nginxParts } from './nginx.js';
+import type { Snippet } from './parts.js';
 import { opensmtpd, postgresql, systemd } from './services.js';
 
 const SNIPPETS = new Map(Object.entries({ nginx, apache, postgresql, opensmtpd, systemd }));
@@ -10,8 +11,16 @@ const SNIPPETS = new Map(Object.entries({ nginx, apache, postgresql, opensmtpd, 
 /** Gives the lines that have a service use `cert`, one of `all`. */
 type WriteSnippet = (cert: CertSettings, all: CertSettings[]) => Promise<string>;
 
-export function snippetFor(kind: string): WriteSnippet {
-  const snippet = SNIPPETS.get(kind);
+const PARTS = new Map(Object.entries({ nginx: nginxParts, apache: apacheParts }));
+
+function partOf(kind: string, part: string): Snippet {
+  const parts = PARTS.get(kind);
+  if (parts && (part === 'tls' || part === 'challenge')) return parts[part];
+  throw new UsageError('bad-usage', '--part takes tls or challenge, for nginx or apache');
+}
+
+export function snippetFor(kind: string, part?: string): WriteSnippet {
+  const snippet = part === undefined ? SNIPPETS.get(kind) : partOf(kind, part);
   if (!snippet) {
     throw new UsageError('bad-usage', `there is no snippet for "${printable(kind, 50)}"`, {
       hint: `Choose one of ${[...SNIPPETS.keys()].join(', ')}.`,
