@@ -32,6 +32,10 @@ export const PACKAGES = {
   zsh: 'zsh',
   setfacl: 'acl',
   getfacl: 'acl',
+  rsync: 'rsync',
+  zip: 'zip',
+  unzip: 'unzip',
+  bindfs: 'bindfs',
   openssl: 'openssl',
 };
 

@@ -116,6 +116,22 @@ export const COMMANDS: CommandSpec[] = [
     load: () => import('./revoke.js'),
   },
   {
+    name: 'backup',
+    arguments: ['<file>'],
+    summary: 'write accounts, pairs, the local CA and records to one encrypted archive',
+    options: [
+      option('--recipient <age>', 'the age public keys that may open it, separated by commas'),
+    ],
+    load: async () => ({ run: (await import('./backup.js')).runBackup }),
+  },
+  {
+    name: 'restore',
+    arguments: ['<file>'],
+    summary: 'take from a backup what this host lacks, offline',
+    options: [option('--identity <file>', 'the file with the age secret key')],
+    load: async () => ({ run: (await import('./backup.js')).runRestore }),
+  },
+  {
     name: 'account',
     arguments: ['<action>', '[names...]'],
     choices: ['show', 'rotate-key', 'deactivate'],

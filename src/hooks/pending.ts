@@ -15,6 +15,7 @@ import { createPatientLimiter } from '../system/limits.js';
 import type { CertFacts, Pair } from '../x509/types.js';
 import { runPostRun } from './run.js';
 import { callsOf, callsOwed, restartsOf, type Reloads } from './services.js';
+import { handOver, hasHooks } from './witness.js';
 
 export interface Scope {
   cert: CertSettings;
@@ -88,10 +89,12 @@ async function verify(scope: Scope, facts: CertFacts, { wait }: { wait: boolean 
 }
 
 /** Records the hooks that a new pair calls for. It must come before the pair goes live. */
-export async function owe(scope: Scope): Promise<void> {
-  const { postRun, reloadServices, copies, verify } = scope.cert;
-  const any = postRun !== undefined || reloadServices.length + copies.length + verify.length > 0;
-  if (any) await save(scope, newPending(true));
+export async function owe({ cert, host }: Scope, fingerprint: string): Promise<void> {
+  if (!hasHooks(cert)) return;
+  await handOver(cert, fingerprint, {
+    given: (await readHostRecord(host, cert.name)).given,
+    save: (given) => updateHostRecord(host, cert.name, { pending: newPending(true), given }),
+  });
 }
 
 /** Every restart is recorded before a copy changes, and then narrowed to those that did. */

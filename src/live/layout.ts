@@ -17,6 +17,9 @@ export const LIVE_FILES = [
 ] as const;
 export type LiveFile = (typeof LIVE_FILES)[number];
 
+/** All of a certificate's settings that its live directory depends on. */
+export type LiveSettings = Pick<CertSettings, 'directory' | 'postRun'>;
+
 export const CURRENT = '.current';
 export const DIRECTORY_MODE = 0o750;
 export const GENERATION_MODE = 0o755;
@@ -67,7 +70,7 @@ export function hasOwner(stats: Stats, { uid, gid }: Ownership): boolean {
  * On a file with an ACL the group bits show the ACL's mask, and a chmod would narrow it. So where
  * a `postRun` may have called setfacl, extra group bits are not drift.
  */
-export function hasMode(stats: Stats, mode: number, cert: CertSettings): boolean {
+export function hasMode(stats: Stats, mode: number, cert: LiveSettings): boolean {
   const tolerated = cert.postRun === undefined ? 0 : 0o070 & ~mode;
   return (stats.mode & 0o777 & ~tolerated) === (mode & 0o777);
 }
@@ -120,15 +123,5 @@ export function removeGeneration(live: HeldDirectory, name: string): void {
     fs.rmdirSync(live.at(name));
   } catch {
     // A leftover harms nothing, and the next installation tries again.
-  }
-}
-
-export function removeGenerations(
-  live: HeldDirectory,
-  isUnwanted: (name: string, number: number) => boolean,
-): void {
-  for (const name of live.list()) {
-    const number = generationNumber(name);
-    if (number !== undefined && isUnwanted(name, number)) removeGeneration(live, name);
   }
 }

@@ -1,17 +1,18 @@
 import { randomBytes } from 'node:crypto';
 import * as fs from 'node:fs';
 import { basename, dirname } from 'node:path';
-import type { CertSettings } from '../config/settings.js';
 import { CertkeepError } from '../system/errors.js';
 import { fsync } from '../system/files.js';
 import type { Ownership } from '../system/users.js';
 import { checkPair } from '../x509/pair.js';
 import type { Pair } from '../x509/types.js';
 import { HeldDirectory, lstatIfExists, unlessAbsent } from './directory.js';
+import { probe } from './file-system.js';
+import { discardGenerations, mayDiscard, SET_ASIDE } from './keys.js';
 import {
   nextGenerationName,
   removeGeneration,
-  removeGenerations,
+  type LiveSettings,
   writeGeneration,
   CURRENT,
   currentGeneration,
@@ -35,7 +36,7 @@ const NEW_LINK = '.new-link';
  * disk; if it throws, the old pair stays. The caller holds the certificate's lock.
  */
 export async function installPair(
-  cert: CertSettings,
+  cert: LiveSettings,
   pair: Pair,
   ownership: Ownership,
   beforeSwitch?: () => Promise<void>,
@@ -44,7 +45,7 @@ export async function installPair(
   const live = await openOrCreate(cert.directory);
   await live.use(async () => {
     putRight(live.fd, DIRECTORY_MODE, cert, ownership);
-    removeAbandoned(live);
+    removeAbandoned(live, pair);
     await takeOver(live, ownership);
     const earlier = currentGeneration(live);
     const generation = await writeGeneration(live, pair, ownership);
@@ -56,8 +57,13 @@ export async function installPair(
       throw error;
     }
     await fsync(live.fd);
-    removeGenerations(live, (name) => name !== generation && name !== earlier);
+    discardGenerations(live, pair, (name) => name !== generation && name !== earlier);
   });
+}
+
+/** As `probe`, in the certificate's directory. The caller holds the certificate's lock. */
+export async function probeLive(cert: LiveSettings, ownership: Ownership) {
+  return (await openOrCreate(cert.directory)).useSync((live) => probe(live, ownership));
 }
 
 function openOrCreate(directory: string): Promise<HeldDirectory> {
@@ -68,10 +74,10 @@ function openOrCreate(directory: string): Promise<HeldDirectory> {
 }
 
 /** Done first, because on a full disk it is what makes room. */
-function removeAbandoned(live: HeldDirectory): void {
+function removeAbandoned(live: HeldDirectory, next: Pair): void {
   const current = generationNumber(currentGeneration(live) ?? '');
   if (current === undefined || !LIVE_FILES.every((name) => isOurLink(live, name))) return;
-  removeGenerations(live, (_, number) => number > current);
+  discardGenerations(live, next, (_, number) => number > current);
 }
 
 /**
@@ -84,7 +90,7 @@ async function takeOver(live: HeldDirectory, ownership: Ownership): Promise<void
   if (!flattened && LIVE_FILES.every((name) => isOurLink(live, name))) return;
   const shown = readHeld(live);
   const bridge = shown && (await writeGeneration(live, shown.pair, ownership));
-  if (!shown?.served) setAside(live);
+  setAside(live, shown?.served ? shown.pair : undefined);
   if (flattened) {
     if (bridge) for (const name of LIVE_FILES) setLink(live, name, `${bridge}/${name}`);
     await fsync(live.fd);
@@ -102,12 +108,13 @@ async function takeOver(live: HeldDirectory, ownership: Ownership): Promise<void
   }
 }
 
-/** Files that make no usable pair may still hold someone's only copy of a key. */
-function setAside(live: HeldDirectory): void {
-  const suffix = `.unusable-${randomBytes(4).toString('hex')}`;
+/** Plain files that are not the pair on show may still hold someone's only copy of a key. */
+function setAside(live: HeldDirectory, shown: Pair | undefined): void {
+  const suffix = SET_ASIDE + randomBytes(4).toString('hex');
   for (const name of LIVE_FILES) {
-    if (lstatIfExists(live.at(name))?.isFile())
-      fs.renameSync(live.at(name), live.at(name + suffix));
+    if (!lstatIfExists(live.at(name))?.isFile()) continue;
+    if (shown && mayDiscard([live.read(name)?.data.toString() ?? ''], shown)) continue;
+    fs.renameSync(live.at(name), live.at(name + suffix));
   }
 }
 
@@ -118,7 +125,7 @@ function setLink(live: HeldDirectory, name: string, target: string): void {
 }
 
 /** Whether the directory, its current generation and the files have the right owner and modes. */
-export function liveIsInOrder(cert: CertSettings, ownership: Ownership): boolean {
+export function liveIsInOrder(cert: LiveSettings, ownership: Ownership): boolean {
   const isRight = (path: string, mode: number): boolean => {
     const stats = unlessAbsent(() => lstatIfExists(path));
     return stats !== undefined && hasOwner(stats, ownership) && hasMode(stats, mode, cert);
@@ -132,7 +139,7 @@ export function liveIsInOrder(cert: CertSettings, ownership: Ownership): boolean
 }
 
 /** Puts owner and modes right in place, in the earlier generation too, and keeps ACLs. */
-export async function repairLive(cert: CertSettings, ownership: Ownership): Promise<void> {
+export async function repairLive(cert: LiveSettings, ownership: Ownership): Promise<void> {
   await HeldDirectory.open(cert.directory).use(async (live) => {
     putRight(live.fd, DIRECTORY_MODE, cert, ownership);
     for (const name of live.list().filter((entry) => generationNumber(entry) !== undefined)) {
@@ -144,7 +151,7 @@ export async function repairLive(cert: CertSettings, ownership: Ownership): Prom
   });
 }
 
-function repairGeneration(generation: HeldDirectory, cert: CertSettings, owner: Ownership): void {
+function repairGeneration(generation: HeldDirectory, cert: LiveSettings, owner: Ownership): void {
   putRight(generation.fd, GENERATION_MODE, cert, owner);
   for (const name of LIVE_FILES) {
     const fd = unlessAbsent(() => generation.openFile(name));
@@ -162,7 +169,7 @@ function repairGeneration(generation: HeldDirectory, cert: CertSettings, owner: 
   }
 }
 
-function putRight(fd: number, mode: number, cert: CertSettings, ownership: Ownership): void {
+function putRight(fd: number, mode: number, cert: LiveSettings, ownership: Ownership): void {
   const stats = fs.fstatSync(fd);
   if (!hasOwner(stats, ownership)) fs.fchownSync(fd, ownership.uid, ownership.gid);
   if (!hasMode(stats, mode, cert)) fs.fchmodSync(fd, mode);

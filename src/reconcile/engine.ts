@@ -6,7 +6,7 @@ import type { CaSettings, CertSettings, Config } from '../config/settings.js';
 import { checkStateVersion } from '../state/files.js';
 import type { Context } from '../system/context.js';
 import { toCertkeepError, type CertkeepError } from '../system/errors.js';
-import { HOUR } from '../system/time.js';
+import { HOUR, MINUTE } from '../system/time.js';
 import { resolveOwnership } from '../system/users.js';
 import { jobOf, runBatch, survey, type BatchScope, type JobOptions } from './batch.js';
 import { syncContacts } from './contacts.js';
@@ -83,12 +83,17 @@ export function openEngine(first: Config, context: Context): Engine {
   checkStateVersion(first.stateDir);
   let config = first;
   let contactsDueAt = 0;
+  let sweptAt = -Infinity;
   const resources = openResources(() => config, context);
   const store = followStore(resources);
   const hostErrors = new Map<string, number>();
   const scope = (): BatchScope => ({ resources, context, version: config.version, hostErrors });
   return {
     async run(certs, options) {
+      if (options.mode === 'issue' || performance.now() - sweptAt > MINUTE) {
+        sweptAt = performance.now();
+        resources.host.sweep();
+      }
       const results = await runBatch(scope(), certs, options);
       await store.open();
       if (context.clock.now() >= contactsDueAt && !context.signal.aborted) {

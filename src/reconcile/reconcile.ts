@@ -1,6 +1,7 @@
 // One certificate's pipeline: read ─► plan ─► obtain ─► install ─► owe ─► hooks ─► verify.
-import { finish, prepare, type Prepared } from '../hooks/pending.js';
+import { finish, owe, prepare, type Prepared } from '../hooks/pending.js';
 import type { Reloads } from '../hooks/services.js';
+import { isNewToServices } from '../hooks/witness.js';
 import { validMinDaysWarning } from '../plan/due.js';
 import type { Need } from '../plan/plan.js';
 import { wantingNewKey } from '../plan/transitions.js';
@@ -9,9 +10,9 @@ import { toCertkeepError, type CertkeepError } from '../system/errors.js';
 import type { Limiter } from '../system/retry.js';
 import { formatTime } from '../system/time.js';
 import { resolveOwnership } from '../system/users.js';
-import { adopt, installStaged, repair, scopeOf } from './install.js';
+import { adopt, checkFileSystem, installStaged, recover, repair, scopeOf } from './install.js';
 import { leased, locked, planOf, saveRecord, type Job, type LeasedJob } from './job.js';
-import { look, type Loaded, type Seen } from './read.js';
+import { look, type Loaded, type Seen, type Snapshot } from './read.js';
 import { askCa } from './watch.js';
 
 /** What a stage of the pipeline found, or the whole of it. */
@@ -105,13 +106,18 @@ async function needsCatchingUp(job: Job, state: Seen): Promise<boolean> {
 }
 
 function needsDelivery(job: Job, state: Seen): boolean {
-  return !state.inOrder || planOf(job, state).deploy;
+  return isUnheardOf(state) || !state.inOrder || planOf(job, state).deploy;
+}
+
+/** A real pair that has come without its hooks, as when a backup is put back. */
+function isUnheardOf({ cert, facts, host }: Snapshot): boolean {
+  return facts?.selfSigned === false && isNewToServices(cert, host, facts.fingerprint);
 }
 
 async function catchUp(job: LeasedJob, found: Loaded): Promise<Loaded> {
   if (found.csrError) throw found.csrError;
   const installed = await installStaged(job, found);
-  const adopted = await adopt(job, installed);
+  const adopted = await adopt(job, await recover(job, installed));
   const state = await askCa(job, adopted);
   if (!planOf(job, state).cleanUp) return state;
   return (await import('./obtain.js')).removeLeftovers(job, state);
@@ -130,6 +136,7 @@ async function renew(job: LeasedJob, found: Loaded): Promise<Found> {
   const { need, order } = planOf(job, state);
   if (!need || !order) return {};
 
+  await checkFileSystem(job, state);
   const obtained = await (await import('./obtain.js')).obtain(job, state, need);
   if ('error' in obtained) return obtained;
   const installed = await installStaged(job, obtained.state);
@@ -150,9 +157,11 @@ async function deliver(job: Job, found: Loaded): Promise<Found> {
   const state = await repair(job, found, await resolveOwnership(job.cert));
   const { pair, facts, host } = state;
   if (!pair || !facts || facts.selfSigned) return {};
-  if (host.pending && !planOf(job, state).deploy) return {};
+  const isNew = isUnheardOf(state);
+  if (isNew) await owe(scopeOf(job, state), facts.fingerprint);
+  else if (host.pending && !planOf(job, state).deploy) return {};
   const { next, error } = await prepare(scopeOf(job, state), { pair, facts });
-  return { next, error, delivered: !error && (host.pending ?? next) !== undefined };
+  return { next, error, delivered: !error && (isNew || (host.pending ?? next) !== undefined) };
 }
 
 async function reload(job: Job, prepared: Outcome & Prepared, reloads: Reloads): Promise<Outcome> {

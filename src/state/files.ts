@@ -1,19 +1,32 @@
-import { createHash } from 'node:crypto';
-import { chmodSync, existsSync, mkdirSync, readFileSync, statSync, writeFileSync } from 'node:fs';
+import { createHash, randomBytes } from 'node:crypto';
+import {
+  chmodSync,
+  existsSync,
+  mkdirSync,
+  readdirSync,
+  readFileSync,
+  statSync,
+  writeFileSync,
+} from 'node:fs';
 import { readdir, rm } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { CertkeepError, errnoOf, printable, UsageError } from '../system/errors.js';
-import { ifExists, syncDirectory, writeFileAtomic } from '../system/files.js';
+import { ifExists, removeLeftovers, syncDirectory, writeFileAtomic } from '../system/files.js';
 import { lockFile, tryLockFile } from './flock.js';
 import type { Lock, Store } from './store.js';
 
 const FORMAT_VERSION = 1;
+
+/** Large folders in which no temporary file is ever made. */
+const NEVER_REPLACED = ['locks', 'facts'];
 
 /** This host's own records and locks. */
 export interface FileStore extends Store {
   pathOf(collection: string, id: string): string;
   /** Like `put`, for what can be learned again: neither atomic nor durable. */
   cache(collection: string, id: string, value: unknown): Promise<void>;
+  /** Removes what killed writes have left. Never throws. */
+  sweep(): void;
   /** Undefined if another has the lock. */
   tryLock(collection: string, id: string, signal: AbortSignal): Promise<Lock | undefined>;
 }
@@ -99,6 +112,30 @@ function readRecord(path: string): unknown {
   }
 }
 
+/** A record that cannot be read may still hold the only copy of a key. */
+async function keepIfDamaged(path: string): Promise<void> {
+  const text = readText(path);
+  if (!text?.includes('PRIVATE KEY')) return;
+  try {
+    JSON.parse(text);
+  } catch {
+    const kept = join(dirname(path), `damaged-${randomBytes(4).toString('hex')}`);
+    await writeFileAtomic(kept, text, { mode: 0o600 });
+  }
+}
+
+function sweep(root: string): void {
+  try {
+    const folders = readdirSync(root, { withFileTypes: true }).filter(
+      (entry) => entry.isDirectory() && !NEVER_REPLACED.includes(entry.name),
+    );
+    for (const name of ['.', ...folders.map((entry) => entry.name)])
+      removeLeftovers(join(root, name));
+  } catch {
+    // A disk that allows no removal fails the first write, with an error of its own.
+  }
+}
+
 async function listRecords(folder: string): Promise<string[]> {
   return ((await ifExists(readdir(folder))) ?? [])
     .filter((name) => name.endsWith('.json'))
@@ -133,9 +170,11 @@ export function openFileStore(stateDir: string): FileStore {
 
   return {
     pathOf,
+    sweep: () => sweep(root()),
     get: (collection, id) => Promise.resolve().then(() => readRecord(pathOf(collection, id))),
     async put(collection, id, value) {
       await prepare(collection);
+      await keepIfDamaged(pathOf(collection, id));
       const text = `${JSON.stringify(value, null, 2)}\n`;
       await writeFileAtomic(pathOf(collection, id), text, { mode: 0o600 });
     },

@@ -93,6 +93,8 @@ const HostRecord = v.object({
       tried: v.optional(v.array(v.string())),
     }),
   ),
+  /** The pairs that services were given, the latest first. */
+  given: v.optional(v.array(v.string())),
   /** Challenge answers that could not be removed. */
   leftovers: v.optional(
     v.object({ challenges: v.array(Challenge), failures: v.number(), retryAt: time }),
@@ -125,6 +127,14 @@ async function read(store: Store, collection: string, name: string): Promise<unk
   }
 }
 
+/** One bad field must not cost a pair that waits to be installed, or the list of compromised keys. */
+function salvage(stored: unknown): CertRecord {
+  const fields = Object.entries(stored ?? {}).filter(([key, value]) =>
+    v.is(CertRecord, { [key]: value }),
+  );
+  return v.parse(CertRecord, Object.fromEntries(fields));
+}
+
 /** The id of the pending work that stands in for a damaged record. */
 export const DAMAGED = 'damaged';
 
@@ -155,12 +165,13 @@ export async function readRecords(
   name: string,
   log: Logger,
 ): Promise<{ record: CertRecord; host: HostRecord }> {
-  const record = v.safeParse(CertRecord, await read(store, 'certs', name));
+  const stored = await read(store, 'certs', name);
+  const record = v.safeParse(CertRecord, stored);
   const host = await readHostRecord(store, name);
   if (!record.success || host.pending?.id === DAMAGED) {
     log.warn('a record of this certificate is damaged, and is rebuilt from its files', {
       cert: name,
     });
   }
-  return { record: record.success ? record.output : {}, host };
+  return { record: record.success ? record.output : salvage(stored), host };
 }

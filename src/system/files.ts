@@ -54,22 +54,50 @@ export async function writeNewFile(
   });
 }
 
+const TEMPORARY = /^\.(.+)\.[\da-f]{12}\.tmp$/;
+const STEM_LENGTH = 100;
+const WRITE_ATTEMPTS = 5;
+
+/** The names of the temporary files that this process is writing. */
+const writing = new Set<string>();
+
+export function temporaryFor(path: string): string {
+  const stem = basename(path).slice(0, STEM_LENGTH);
+  return join(dirname(path), `.${stem}.${randomBytes(6).toString('hex')}.tmp`);
+}
+
 /** Readers see the old file or the new one, whole and with its mode, whatever the umask. */
 export async function writeFileAtomic(
   path: string,
   data: string | Uint8Array,
   attributes: FileAttributes,
 ): Promise<void> {
-  const stem = basename(path).slice(0, 100);
-  const temporary = join(dirname(path), `.${stem}.${randomBytes(6).toString('hex')}.tmp`);
-  try {
-    await writeNewFile(temporary, data, attributes);
-    fs.renameSync(temporary, path);
-  } catch (error) {
-    await rm(temporary, { force: true }).catch(() => undefined);
-    throw error;
+  for (let attempt = 1; ; attempt++) {
+    const temporary = temporaryFor(path);
+    writing.add(basename(temporary));
+    try {
+      await writeNewFile(temporary, data, attributes);
+      fs.renameSync(temporary, path);
+      break;
+    } catch (error) {
+      await rm(temporary, { force: true }).catch(() => undefined);
+      // Another process may have taken the file for a leftover.
+      if (!isMissing(error) || attempt === WRITE_ATTEMPTS) throw error;
+    } finally {
+      writing.delete(basename(temporary));
+    }
   }
   await syncDirectory(dirname(path));
+}
+
+/** A write that was killed leaves its temporary file, which may hold a key. `name` narrows it down. */
+export function removeLeftovers(directory: string, name?: string): void {
+  for (const entry of fs.readdirSync(directory)) {
+    const stem = TEMPORARY.exec(entry)?.[1];
+    if (stem === undefined || writing.has(entry)) continue;
+    const isMeant = name === undefined || stem === name.slice(0, STEM_LENGTH);
+    if (isMeant) fs.rmSync(`${directory}/${entry}`, { force: true });
+  }
 }
 
 /** Counts what it reads, because pipes and devices have no size. `what` names the file's role. */

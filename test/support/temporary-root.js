@@ -7,5 +7,6 @@ export default function setup() {
   const root = mkdtempSync(join(tmpdir(), 'ck-'));
   chmodSync(root, 0o1777);
   process.env.TMPDIR = root;
+  process.env.CERTKEEP_RUN_DIR = join(root, 'run');
   return () => rmSync(root, { recursive: true, force: true, maxRetries: 3 });
 }

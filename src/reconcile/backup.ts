@@ -1,0 +1,193 @@
+// What goes into a backup, and what a restore takes from one.
+import { readdir } from 'node:fs/promises';
+import { join } from 'node:path';
+import { isDeepStrictEqual } from 'node:util';
+import * as v from 'valibot';
+import { certNameFault } from '../config/certs.js';
+import type { CertSettings, Config } from '../config/settings.js';
+import { owe } from '../hooks/pending.js';
+import { keptTexts, pairsAmong } from '../live/keys.js';
+import { installPair, readLive } from '../live/live.js';
+import { badBackup, openArchive, readArchive, type Entries } from '../state/archive.js';
+import { openFileStore, type FileStore } from '../state/files.js';
+import { CertRecord, readRecords } from '../state/records.js';
+import { withLock } from '../state/store.js';
+import { forCert, type Context } from '../system/context.js';
+import { CertkeepError, printable, toCertkeepError } from '../system/errors.js';
+import { ifExists } from '../system/files.js';
+import { resolveOwnership } from '../system/users.js';
+import type { CertFacts, Pair } from '../x509/types.js';
+import { openResources } from './job.js';
+
+/** What holds for every certificate. The rest describes one host, or can be learned again. */
+const COLLECTIONS = ['accounts', 'local-ca'];
+
+const RECORD_PATH = /^\.certkeep\/([a-z-]+)\/([^/]+)\.json$/;
+const PAIR_PATH = /^([^/]+)\/(key|fullchain)\.pem$/;
+
+const recordPath = (collection: string, id: string): string => `.certkeep/${collection}/${id}.json`;
+const textOf = (value: unknown): string => `${JSON.stringify(value, null, 2)}\n`;
+
+interface Saved {
+  record: CertRecord;
+  found: { pair: Pair; facts: CertFacts } | undefined;
+}
+
+export interface Restored {
+  name: string;
+  /** `kept`: this host has the same pair, a newer one, or knows the key to be compromised. */
+  action: 'restored' | 'kept' | 'failed';
+  error?: CertkeepError;
+}
+
+/** An installation changes the record before and after the files, so no lock is needed. */
+async function readTogether(host: FileStore, stateDir: string, name: string, { log }: Context) {
+  const directory = join(stateDir, name);
+  for (;;) {
+    const { record } = await readRecords(host, name, log);
+    const live = readLive(directory);
+    const found = live?.facts.selfSigned === false ? live : pairsAmong(keptTexts(directory))[0];
+    const after = await readRecords(host, name, log);
+    if (isDeepStrictEqual(record, after.record)) return { record, pair: found?.pair };
+  }
+}
+
+/** Resolves with the names of the certificates whose pairs it holds, also those not in the config. */
+export async function backUp(
+  config: Config,
+  { file, recipients }: { file: string; recipients: string[] },
+  context: Context,
+): Promise<string[]> {
+  const write = await openArchive(file, recipients);
+  const { stateDir } = config;
+  const resources = openResources(() => config, context);
+  const entries: Entries = new Map();
+  const saved: string[] = [];
+  try {
+    const listed = (await ifExists(readdir(stateDir))) ?? [];
+    const names = new Set([...listed, ...(await resources.host.list('certs'))]);
+    for (const name of [...names].filter((entry) => !certNameFault(entry)).sort()) {
+      const { record, pair } = await readTogether(resources.host, stateDir, name, context);
+      if (Object.keys(record).length > 0) entries.set(recordPath('certs', name), textOf(record));
+      if (!pair) continue;
+      entries.set(`${name}/key.pem`, pair.keyPem).set(`${name}/fullchain.pem`, pair.fullchainPem);
+      saved.push(name);
+    }
+    // After the certificates, so that whatever issued them is there too.
+    const { store } = await resources.cluster();
+    for (const collection of COLLECTIONS) {
+      for (const id of await store.list(collection)) {
+        entries.set(recordPath(collection, id), textOf(await store.get(collection, id)));
+      }
+    }
+  } finally {
+    await resources.close();
+  }
+  if (entries.size === 0) {
+    throw new CertkeepError('nothing-to-back-up', `${printable(stateDir)} holds no key or record`, {
+      hint: 'No backup was written or replaced. Check the config, and `certkeep status`.',
+    });
+  }
+  await write(entries, context.clock.now());
+  return saved;
+}
+
+/** All of it is checked before any of it is used. */
+function sortEntries(file: string, entries: Entries) {
+  const certs = new Map<string, Saved>();
+  const others: [collection: string, id: string, value: unknown][] = [];
+  const Json = v.pipe(v.string(), v.parseJson());
+  for (const [path, text] of entries) {
+    const unfit = (): Error =>
+      badBackup(file, `holds ${printable(path, 100)}, which cannot be used`);
+    const [, collection, id] = RECORD_PATH.exec(path) ?? [];
+    const name = id ?? PAIR_PATH.exec(path)?.[1];
+    if (name === undefined) throw unfit();
+    if (collection !== undefined && collection !== 'certs') {
+      const value = v.safeParse(Json, text);
+      if (!value.success || !COLLECTIONS.includes(collection)) throw unfit();
+      others.push([collection, name, value.output]);
+    } else if (!certs.has(name)) {
+      const stored = entries.get(recordPath('certs', name)) ?? '{}';
+      const record = v.safeParse(v.pipe(Json, CertRecord), stored);
+      const texts = ['key', 'fullchain'].flatMap(
+        (part) => entries.get(`${name}/${part}.pem`) ?? [],
+      );
+      if (certNameFault(name) || !record.success) throw unfit();
+      const { staged, ...rest } = record.output;
+      const [found] = pairsAmong(staged ? [staged.pair.keyPem, staged.pair.fullchainPem] : texts);
+      if (!found && (staged ?? texts[0])) throw unfit();
+      certs.set(name, { record: { ...rest, issued: staged?.issued ?? rest.issued }, found });
+    }
+  }
+  return { certs, others };
+}
+
+/** The caller holds the certificate's lock. Resolves with whether the saved pair was installed. */
+async function restoreCert(
+  { name, directory, cert }: { name: string; directory: string; cert: CertSettings | undefined },
+  { record: saved, found }: Saved,
+  { host, context }: { host: FileStore; context: Context },
+): Promise<boolean> {
+  const { record: own } = await readRecords(host, name, context.log);
+  const barred = new Set([own, saved].flatMap((side) => side.compromisedKeyIds ?? []));
+  const compromisedKeyIds = barred.size > 0 ? [...barred] : undefined;
+  const here = pairsAmong([...keptTexts(directory), ...Object.values(own.staged?.pair ?? {})]);
+  const isNewer =
+    found !== undefined &&
+    !own.compromisedKeyIds?.includes(found.facts.keyId) &&
+    here.every(({ facts }) => facts.notBefore < found.facts.notBefore);
+  if (!isNewer) {
+    const record = { ...(own.issued ? {} : saved), ...own, compromisedKeyIds };
+    await host.put('certs', name, record);
+    return false;
+  }
+  const { pair, facts } = found;
+  const issued = saved.issued?.fingerprint === facts.fingerprint ? saved.issued : undefined;
+  // As after an order: if this is cut short, the next run installs it.
+  const staged = issued && { pair, issued };
+  await host.put('certs', name, { ...saved, issued: own.issued, staged, compromisedKeyIds });
+  // On a new host the group may not exist yet. The next run gives the files to it.
+  const ownership = await resolveOwnership(cert ?? {}).catch(() => resolveOwnership({}));
+  await installPair(cert ?? { directory }, pair, ownership, async () => {
+    if (cert) await owe({ cert, host, context }, facts.fingerprint);
+  });
+  await host.put('certs', name, { ...saved, issued, compromisedKeyIds });
+  return true;
+}
+
+/** Offline. It runs no hook, and replaces neither an account, a local CA, nor a newer pair. */
+export async function restore(
+  config: Config,
+  { file, identityFile }: { file: string; identityFile: string },
+  context: Context,
+): Promise<Restored[]> {
+  const { certs, others } = sortEntries(file, await readArchive(file, identityFile));
+  const host = openFileStore(config.stateDir);
+  for (const [collection, id, value] of others) {
+    await withLock(host.lock(collection, id, context.signal), async () => {
+      const own = await host.get(collection, id).catch(() => undefined);
+      if (own === undefined) await host.put(collection, id, value);
+      else if (!isDeepStrictEqual(own, value)) {
+        const path = printable(host.pathOf(collection, id));
+        const hint = "To use the backup's, move that file away and restore again.";
+        context.log.warn(`${path} differs from the backup, and is kept`, { hint });
+      }
+    });
+  }
+  const settings = new Map(config.certs.map((cert) => [cert.name, cert]));
+  const results: Restored[] = [];
+  for (const [name, saved] of certs) {
+    const target = { name, directory: join(config.stateDir, name), cert: settings.get(name) };
+    try {
+      const installed = await withLock(host.lock('certs', name, context.signal), () =>
+        restoreCert(target, saved, { host, context: forCert(context, name) }),
+      );
+      if (saved.found) results.push({ name, action: installed ? 'restored' : 'kept' });
+    } catch (error) {
+      context.signal.throwIfAborted();
+      results.push({ name, action: 'failed', error: toCertkeepError(error) });
+    }
+  }
+  return results;
+}
