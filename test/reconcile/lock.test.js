@@ -28,5 +28,7 @@ test('a job that cannot start its order leaves no write running after its lock',
   disk.delayMs = 200;
   const [{ error }] = await engine.run(config.certs, { mode: 'issue' });
   expect(error.message).toContain('missing');
-  expect(readdirSync(join(directory, 'state/.certkeep/certs'))).toEqual(['a.test.json']);
+  const files = readdirSync(join(directory, 'state/.certkeep'), { recursive: true });
+  expect(files).toContain('host/a.test.json');
+  expect(files.filter((file) => file.endsWith('.tmp'))).toEqual([]);
 });
