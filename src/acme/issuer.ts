@@ -19,6 +19,8 @@ export interface OrderRequest {
   /** An earlier order for the same names and key. If it is of no use, a new one is placed. */
   resumeUrl?: string | undefined;
   solver: Solver;
+  /** Awaited once the CA has taken a new order. */
+  onPlaced?: () => Promise<void>;
   /** Awaited before answers go up, and again once they are removed. */
   saveProgress(progress: OrderProgress): Promise<void>;
 }

@@ -164,5 +164,7 @@ async function resume(signer: Signer, request: OrderRequest, url: string) {
 export async function runOrder(signer: Signer, request: OrderRequest): Promise<string> {
   const resumed = request.resumeUrl && (await resume(signer, request, request.resumeUrl));
   if (resumed) return resumed;
-  return new Fulfilment(signer, request, await placeOrder(signer, request)).run();
+  const order = await placeOrder(signer, request);
+  await request.onPlaced?.();
+  return new Fulfilment(signer, request, order).run();
 }

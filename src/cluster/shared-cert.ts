@@ -1,9 +1,9 @@
 import { isDeepStrictEqual } from 'node:util';
 import * as v from 'valibot';
 import type { CertSettings } from '../config/settings.js';
+import { answersTo, namesLeftOut } from '../plan/target.js';
 import { namesDigest } from '../state/digests.js';
 import { CertRecord } from '../state/records.js';
-import { sameNames } from '../x509/names.js';
 import { readFacts } from '../x509/pair.js';
 import type { Holding } from './cluster.js';
 
@@ -90,8 +90,8 @@ function hasBetterPair(shared: SharedCert, holding: Holding, view: Viewpoint): b
   return (
     !shared.replaced.includes(facts.fingerprint) &&
     !shared.compromisedKeyIds?.includes(facts.keyId) &&
-    (own?.issued.server ?? view.cert.ca.server) === view.cert.ca.server &&
-    sameNames(facts.domains, view.cert.domains) &&
+    (!own || answersTo(own.issued, view.cert) !== undefined) &&
+    namesLeftOut(view.cert, facts, own?.issued) !== undefined &&
     facts.notBefore > readFacts(shared.current.pair.fullchainPem).notBefore
   );
 }

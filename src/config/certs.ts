@@ -175,6 +175,21 @@ function resolveCa(options: CertOptions): CaSettings {
   };
 }
 
+/** A certificate's own `server` may well be among the fallbacks that it inherits. */
+function resolveFallback(options: CertOptions): CertSettings['fallback'] {
+  const { server } = resolveCa(options);
+  if (!options.fallback || server === SELF_SIGNED) return undefined;
+  const fallback = options.fallback
+    .filter((one, at, all) => all.findIndex((other) => other.server === one.server) === at)
+    .filter((one) => one.server !== server)
+    .map((one) => ({
+      ca: resolveCa({ email: options.email, ...one }),
+      profile: one.profile ?? undefined,
+      preferredChain: one.preferredChain ?? undefined,
+    }));
+  return fallback.length > 0 ? fallback : undefined;
+}
+
 function resolveCopies(options: CertOptions, place: Place): CopySettings[] {
   if (!options.copies) return NO_ITEMS;
   return options.copies.map((copy, index) => {
@@ -208,6 +223,7 @@ export function sharedBy(defaults: Options<CertOptions>, stateDir: string) {
     defaults,
     parent: join(stateDir, '/'),
     ca: resolveCa(values),
+    fallback: resolveFallback(values),
     challenge: challengeOf(values),
   };
 }
@@ -248,6 +264,8 @@ export function resolveCert(
     ca,
     profile: options.profile ?? undefined,
     preferredChain: options.preferredChain ?? undefined,
+    fallback: inheritsAll(OPTION_GROUPS.CA) ? shared.fallback : resolveFallback(options),
+    allowSubsetOfNames: options.allowSubsetOfNames === true || undefined,
     keyType: options.keyType ?? DEFAULTS.keyType,
     reuseKey: options.reuseKey ?? DEFAULTS.reuseKey,
     ocspMustStaple: options.ocspMustStaple ?? DEFAULTS.ocspMustStaple,

@@ -3,7 +3,7 @@ import { PROVIDERS } from '../../providers/catalog.js';
 import { messageOf } from '../system/errors.js';
 import { normalizeName } from '../x509/names.js';
 import { KEY_TYPES } from '../x509/types.js';
-import { resolveServer, SERVER_NAMES } from './servers.js';
+import { resolveServer, SELF_SIGNED, SERVER_NAMES } from './servers.js';
 import * as values from './values.js';
 
 /** What an option is when nothing sets it. */
@@ -13,6 +13,7 @@ export const DEFAULTS = {
   inheritDefaults: true,
   server: 'letsencrypt',
   keyType: 'ec256' as const,
+  allowSubsetOfNames: false,
   reuseKey: false,
   ocspMustStaple: false,
   dnsPropagationCheck: true,
@@ -132,7 +133,7 @@ const nameOptions = {
   ),
 };
 
-const caOptions = {
+const serverOptions = {
   server: option(
     kind('name or URL', parsed(resolveServer)),
     `A directory URL, or ${inCode(SERVER_NAMES)}.`,
@@ -151,6 +152,25 @@ const caOptions = {
   ),
   profile: option(text, "One of the CA's certificate profiles, such as `shortlived`."),
   preferredChain: option(text, "The root's common name, if the CA offers several chains."),
+};
+
+const fallback = mapping({
+  ...serverOptions,
+  server: v.pipe(
+    kind('name or URL', parsed(resolveServer)),
+    v.check((server) => server !== SELF_SIGNED, 'must be an ACME CA'),
+    v.description('As `server`, but not `selfsigned`.'),
+  ),
+  email: option(serverOptions.email.wrapped, "The account's contact address, if not `email`."),
+});
+
+const caOptions = {
+  ...serverOptions,
+  fallback: option(list(fallback), 'CAs to try in turn when the one before cannot help in time.'),
+  allowSubsetOfNames: option(
+    flag,
+    'When time runs out, order without the names that keep failing validation.',
+  ),
 };
 
 const keyOptions = {

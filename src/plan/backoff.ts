@@ -15,11 +15,13 @@ export interface FailedOrder {
   /** The real certificate in use, if there is one. */
   current: Pick<CertFacts, 'notBefore' | 'notAfter'> | undefined;
   caIssued: boolean;
+  /** Validation failed for the whole set of names, and then for a subset. */
+  failedTwice?: boolean;
   /** From 0 to 1. */
   random: number;
 }
 
-export function orderPause({ count, current, caIssued, random }: FailedOrder, now: number): number {
+function usualPause({ count, current, caIssued, random }: FailedOrder, now: number): number {
   if (caIssued && count > 2) return AFTER_UNUSABLE;
   const step = (ORDER_STEPS[count - 1] ?? 6 * HOUR) * (1 + random / 5);
   // Long after expiry nobody is waiting for it, and hurrying only spends the CA's patience.
@@ -27,6 +29,12 @@ export function orderPause({ count, current, caIssued, random }: FailedOrder, no
   const shortest = Math.min(SHORTEST_PAUSE, (current.notAfter - current.notBefore) / 20);
   const sinceExpiry = now - current.notAfter;
   return Math.min(step, Math.max(Math.abs(sinceExpiry) / 8, shortest, SECOND));
+}
+
+export function orderPause(failed: FailedOrder, now: number): number {
+  const { current, failedTwice } = failed;
+  const lifetime = current ? current.notAfter - current.notBefore : Infinity;
+  return Math.max(usualPause(failed, now), failedTwice ? Math.min(HOUR, lifetime / 20) : 0);
 }
 
 /** Hooks cost the CA nothing, so they are tried again soon. */

@@ -1,10 +1,13 @@
 import type { CertSettings } from '../config/settings.js';
-import { hooksDigest, namesDigest } from '../state/digests.js';
+import type { CaRecords } from '../state/cas.js';
+import { hooksDigest } from '../state/digests.js';
 import type { CertRecord, HostRecord, Issued } from '../state/records.js';
 import { DAY, HOUR } from '../system/time.js';
 import { sameNames } from '../x509/names.js';
 import type { CertFacts } from '../x509/types.js';
 import { earliestOnRequest, renewalTime, urgentAt } from './due.js';
+import { answersTo, atEachCa, chooseTarget, holdsOf, namesLeftOut } from './target.js';
+import type { Choice, Hold, Situation } from './target.js';
 
 export type CertState = 'missing' | 'placeholder' | 'valid' | 'due' | 'expired' | 'revoked';
 
@@ -16,19 +19,13 @@ export interface PlanOptions {
   regenerate?: boolean;
 }
 
-/** A wait that a CA has asked for. */
-export interface Hold {
-  scope: 'certificate';
-  until: number;
-  reason: string;
-}
-
 /** All that a plan is made from. */
 export interface State {
   /** Of the matching pair on disk, if there is one. */
   facts: CertFacts | undefined;
   record: CertRecord;
   host: HostRecord;
+  cas?: CaRecords | undefined;
   /** The key that `csr` is for. */
   csrKeyId?: string | undefined;
   /** Of the settings and credentials; read only after a failure. */
@@ -38,7 +35,7 @@ export interface State {
 }
 
 export interface Need {
-  cause: 'first' | 'settings' | 'asked' | 'revoked' | 'due';
+  cause: 'first' | 'settings' | 'asked' | 'revoked' | 'due' | 'names';
   reason: string;
   /** Even with `reuseKey`. */
   newKey: boolean;
@@ -54,6 +51,10 @@ export interface Plan {
   /** Why an order is needed, whether or not it may be placed now. */
   need: Need | undefined;
   order: boolean;
+  /** The settings to order with: another CA's, or with fewer names, if it has come to that. */
+  target: CertSettings;
+  /** The order goes on with the round that the last failure was part of. */
+  followsUp: boolean;
   /** The end of the back-off or `Retry-After` that stands before the next order. */
   retryAt: number | undefined;
   /** Whether or not an order is needed. */
@@ -75,13 +76,13 @@ export function issuedOf({ facts, record }: Pick<State, 'facts' | 'record'>): Is
 }
 
 function changedSetting(cert: CertSettings, state: State, facts: CertFacts): string | undefined {
-  if (!sameNames(cert.domains, facts.domains)) return 'the names changed';
+  const issued = issuedOf(state);
+  if (!namesLeftOut(cert, facts, issued)) return 'the names changed';
   if (cert.csr && state.csrKeyId !== facts.keyId) return 'the CSR changed';
   if (!cert.csr && cert.keyType !== facts.keyType) return 'the key type changed';
-  const issued = issuedOf(state);
-  if (issued && issued.server !== cert.ca.server) return 'the server changed';
-  if (issued && issued.profile !== cert.profile) return 'the profile changed';
-  return undefined;
+  const same = issued ? answersTo(issued, cert) : 'both';
+  if (same === 'both') return undefined;
+  return same === 'server' ? 'the profile changed' : 'the server changed';
 }
 
 /** Whether the settings ask for another certificate than the one that is there. */
@@ -105,7 +106,10 @@ function needOf(
   const changed = state.superseded ? undefined : changedSetting(cert, state, facts);
   if (changed) return { cause: 'settings', reason: changed, newKey };
   if (facts.notAfter <= now) return { cause: 'due', reason: 'it has expired', newKey };
-  if (renewAt > now) return undefined;
+  if (renewAt > now) {
+    const isPartial = !state.superseded && namesLeftOut(cert, facts, issued)?.length;
+    return isPartial ? { cause: 'names', reason: 'it lacks some names', newKey } : undefined;
+  }
   if (!newKey) return { cause: 'due', reason: 'it is due', newKey };
   return { cause: 'due', reason: 'the CA asks for a replacement', newKey, withdrawn: true };
 }
@@ -118,31 +122,46 @@ function askedNeed(state: State, options: PlanOptions, need: Need | undefined): 
   return need ?? (options.force ? forced : undefined);
 }
 
-function holdsOf(cert: CertSettings, { record }: State, now: number): Hold[] {
-  const { hold, failure } = record;
-  // Under a clock that was days ahead, the CA's hour became as many days.
-  const misdated = failure !== undefined && failure.error.at > now + DAY;
-  if (!hold || hold.until <= now || misdated || hold.digest !== namesDigest(cert)) return [];
-  const reason = failure?.error.message ?? 'the CA asked to wait';
-  return [{ scope: 'certificate', until: hold.until, reason }];
-}
-
 /** The latest failed order with these very settings and credentials, since the last success. */
 export function lastAttempt({ failure, attempts = [] }: CertRecord, digest: string | undefined) {
   return failure && [failure, ...attempts].find((attempt) => attempt.digest === digest);
 }
 
+/** The last order failed only for a CA's outage, and that CA has issued a certificate since. */
+export function isOutageOver({ record: { failure }, cas }: State): boolean {
+  return failure?.waitsFor?.some((ca) => (cas?.[ca]?.backAt ?? 0) >= failure.error.at) ?? false;
+}
+
 /** 0 if there is no back-off, or these options override it. */
-function backOffEnd({ record, attemptDigest }: State, now: number, options: PlanOptions): number {
+function backOffEnd(state: State, now: number, options: PlanOptions): number {
+  const { record, attemptDigest } = state;
   const attempt = lastAttempt(record, attemptDigest);
   const excused =
     !attempt ||
     options.force ||
     options.regenerate ||
+    (attempt === record.failure && isOutageOver(state)) ||
     // The clock has been set back since.
     (record.failure?.error.at ?? 0) > now ||
     (options.mode === 'issue' && attempt.count < FREE_TRIES);
   return excused ? 0 : attempt.retryAt;
+}
+
+export function situationOf(cert: CertSettings, state: State, now: number): Situation {
+  const { record, cas } = state;
+  const facts = state.facts?.selfSigned === false ? state.facts : undefined;
+  return { cert, facts, issued: issuedOf(state), record, cas, now };
+}
+
+function nextOrder(situation: Situation, state: State, need: Need, options: PlanOptions): Choice {
+  const end = backOffEnd(state, situation.now, options);
+  const { failure } = state.record;
+  const isInRound = end > situation.now && failure?.digest === state.attemptDigest;
+  return chooseTarget(situation, {
+    backOffEnd: end,
+    failure: isInRound ? failure : undefined,
+    onlyForMissingNames: need.cause === 'names',
+  });
 }
 
 function stateOf(state: State, need: Need | undefined, now: number): CertState {
@@ -201,9 +220,9 @@ export function plan(
   const ownNeed =
     real && renewAt !== undefined ? needOf(cert, state, { facts: real, renewAt, now }) : first;
   const need = askedNeed(state, options, ownNeed);
-  const holds = holdsOf(cert, state, now);
-  const waits = [backOffEnd(state, now, options), ...holds.map(({ until }) => until)];
-  const held = need ? Math.max(...waits) : 0;
+  const situation = situationOf(cert, state, now);
+  const choice = need && nextOrder(situation, state, need, options);
+  const held = choice?.at ?? 0;
   const { windowAt, crlAt, cleanUpAt, deployAt } = otherTimes(cert, state, now, options);
   const orderAt = need ? held : (renewAt ?? Infinity);
   const isForOtherNames = ({ domains }: CertFacts): boolean =>
@@ -214,8 +233,10 @@ export function plan(
     adopt: real !== undefined && !issuedOf(state),
     need,
     order: need !== undefined && held <= now,
+    target: choice?.target ?? cert,
+    followsUp: choice?.followsUp ?? false,
     retryAt: held > now ? held : undefined,
-    holds,
+    holds: atEachCa(cert).flatMap((target) => holdsOf(target, situation)),
     renewAt,
     checkWindow: windowAt <= now,
     checkCrl: crlAt <= now,

@@ -2,8 +2,9 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { CertSettings } from '../config/settings.js';
 import type { ConfigVersion } from '../config/version.js';
-import { mergeReloads } from '../hooks/services.js';
+import { mergeReloads, type Reloads } from '../hooks/services.js';
 import type { PlanOptions } from '../plan/plan.js';
+import type { CaRecords } from '../state/cas.js';
 import { forCert, type Context } from '../system/context.js';
 import { toCertkeepError, type CertkeepError } from '../system/errors.js';
 import { ensurePair } from './install.js';
@@ -74,6 +75,12 @@ export async function survey(scope: BatchScope, certs: CertSettings[], options: 
   return Promise.all(surveyed);
 }
 
+function waitsForCa({ job, seen }: Surveyed): boolean {
+  if (!seen.record.failure?.waitsFor?.length) return false;
+  const { retryAt, deploy } = planOf(job, seen);
+  return retryAt !== undefined && !deploy;
+}
+
 export async function runBatch(
   scope: BatchScope,
   certs: CertSettings[],
@@ -83,13 +90,13 @@ export async function runBatch(
   const surveyed = await survey(scope, certs, options);
   // A store that cannot be opened fails each job, with its own error, further on.
   await (await resources.cluster().catch(() => undefined))?.refresh(certs);
+  const cas = await resources.cas.refresh();
   const impatient = options.mode === 'daemon';
-  const reloadsOf = mergeReloads(certs, { host: resources.host, context, impatient });
   const onChange = (state: Seen): void => options.onStatus?.(statusOf(state, context.clock.now()));
 
-  async function run({ job, seen }: Surveyed): Promise<JobResult> {
+  async function run(job: Job, seen: Seen, reloads: Reloads): Promise<JobResult> {
     const { cert } = job;
-    const outcome = await reconcile(job, seen, { reloads: reloadsOf(cert), onChange });
+    const outcome = await reconcile(job, seen, { reloads, onChange });
     const state = { ...outcome.state, cluster: await resources.clusterStatus(cert) };
     const streak = (hostErrors.get(cert.name) ?? 0) + 1;
     const { result, backedOff } = resultOf(job, { ...outcome, state }, streak);
@@ -98,5 +105,24 @@ export async function runBatch(
     options.onResult?.(result);
     return result;
   }
-  return Promise.all(surveyed.map(run));
+
+  function runAll(some: Surveyed[], known: CaRecords): Promise<JobResult[]> {
+    const settings = some.map(({ job }) => job.cert);
+    const reloadsOf = mergeReloads(settings, { host: resources.host, context, impatient });
+    return Promise.all(
+      some.map(({ job, seen }) => run(job, { ...seen, cas: known }, reloadsOf(job.cert))),
+    );
+  }
+
+  // Those that wait only for a CA go last, since another's order may show that it is back. A daemon
+  // looks at them each minute anyway.
+  const last = new Set(impatient ? [] : surveyed.filter(waitsForCa));
+  if (last.size === 0) return runAll(surveyed, cas);
+  const first = await runAll(
+    surveyed.filter((one) => !last.has(one)),
+    cas,
+  );
+  const results = [...first, ...(await runAll([...last], await resources.cas.refresh()))];
+  const byName = new Map(results.map((result) => [result.name, result]));
+  return certs.flatMap(({ name }) => byName.get(name) ?? []);
 }

@@ -11,6 +11,7 @@ import type { CertRecord } from '../state/records.js';
 import { withLock } from '../state/store.js';
 import type { Context } from '../system/context.js';
 import type { Limiter } from '../system/retry.js';
+import { openCas, type Cas } from './cas.js';
 import { createLimits, type Limits } from './limits.js';
 import { read, type Loaded, type Snapshot } from './read.js';
 
@@ -19,6 +20,7 @@ export interface Resources {
   /** This host's own records and locks. */
   host: FileStore;
   limits: Limits;
+  cas: Cas;
   cluster(): Promise<Cluster>;
   /** From this host's notes, with no connection. */
   clusterStatus(cert: CertSettings): Promise<ClusterStatus>;
@@ -70,6 +72,7 @@ export function openResources(current: () => Config, context: Context): Resource
   return {
     host,
     limits: createLimits(() => current().maxConcurrentRenewals),
+    cas: openCas(host, cluster, context),
     cluster,
     clusterStatus: async (cert) =>
       isShared ? (await import('../cluster/notes.js')).readClusterStatus(host, cert) : {},

@@ -4,11 +4,12 @@ import type { OrderProgress } from '../acme/issuer.js';
 import type { Challenge, Solver } from '../challenges/solver.js';
 import type { CertSettings } from '../config/settings.js';
 import { hookPause } from '../plan/backoff.js';
-import { issuedOf, type Need } from '../plan/plan.js';
-import { afterFailure, issuedAfter, leftoversOf, UNUSABLE } from '../plan/transitions.js';
+import { issuedOf, situationOf, type Need, type Plan } from '../plan/plan.js';
+import { departureOf, orderOf } from '../plan/target.js';
+import { backOffAfter, issuedAfter, leftoversOf, UNUSABLE } from '../plan/transitions.js';
 import { claim } from '../state/claims.js';
-import { attemptDigestOf, inputsDigest, orderDigest } from '../state/digests.js';
-import { updateHostRecord } from '../state/records.js';
+import { namesDigest, orderDigest } from '../state/digests.js';
+import { updateHostRecord, type Issued } from '../state/records.js';
 import { CertkeepError, messageOf, toCertkeepError } from '../system/errors.js';
 import { finishAll } from '../system/retry.js';
 import { formatTime } from '../system/time.js';
@@ -17,12 +18,11 @@ import { buildCsr } from '../x509/builder.js';
 import { generateKey, keyIdOf } from '../x509/keys.js';
 import { checkPair } from '../x509/pair.js';
 import type { CertFacts, Pair } from '../x509/types.js';
+import { admit } from './admission.js';
+import { noteForCa, recordFailure } from './failures.js';
 import { namesCrl } from './install.js';
-import { saveRecord, type LeasedJob } from './job.js';
+import { planOf, saveRecord, type LeasedJob } from './job.js';
 import type { Loaded } from './read.js';
-
-/** An order that the CA neither finishes nor gives up is left after this many failures. */
-const RESUMPTIONS = 6;
 
 /** About a week of the daemon's tries. */
 const CLEAN_UPS = 170;
@@ -136,51 +136,24 @@ function checkIssued(pair: Pair, domains: string[], now: number): CertFacts {
   });
 }
 
-/** A DNS host's own `Retry-After` must not be taken for the CA's. */
-function withoutRetryAfter(solver: Solver): Solver {
-  return {
-    ...solver,
-    present: (challenges) =>
-      solver.present(challenges).catch((error: unknown) => {
-        if (!(error instanceof CertkeepError) || error.retryAt === undefined) throw error;
-        throw new CertkeepError(error.code, error.message, { hint: error.hint, cause: error });
-      }),
-  };
-}
-
-async function recordFailure(job: LeasedJob, state: Loaded, error: CertkeepError): Promise<void> {
-  const { cert } = state;
-  const now = job.context.clock.now();
-  const attemptDigest = await attemptDigestOf(cert, job.context);
-  const holdUntil = (error.retryAt ?? 0) > now ? error.retryAt : undefined;
-  const attempt = { attemptDigest, inputs: inputsDigest(cert), now, random: Math.random() };
-  const record = afterFailure(cert, state, { error, holdUntil, ...attempt });
-  const isStuck = !holdUntil && (record.failure?.count ?? 0) % RESUMPTIONS === 0;
-  let { order } = record;
-  // Resuming would only fetch the same certificate again.
-  if (error.code === UNUSABLE) order = leftoversOf(order);
-  else if (order && isStuck) order = { ...order, url: undefined };
-  await saveRecord(job, state, { ...record, order });
-}
-
 /** The settings that the certificate in use answers to, if it is a real one. */
 function settingsInUse(state: Loaded): CertSettings | undefined {
   const { cert, facts } = state;
   const issued = issuedOf(state);
   if (!facts?.keyType || !issued) return undefined;
-  const { domains, keyType } = facts;
-  const { server, profile } = issued;
-  return { ...cert, csr: undefined, domains, keyType, profile, ca: { server } };
+  const domains = [...facts.domains, ...(issued.missingNames ?? [])];
+  const { server, profile } = issued.insteadOf ?? issued;
+  return { ...cert, csr: undefined, domains, keyType: facts.keyType, profile, ca: { server } };
 }
 
 /** All that can fail on this host alone, and so before the CA is asked. */
-async function prepareOrder(job: LeasedJob, state: Loaded, need: Need) {
+async function prepareOrder(job: LeasedJob, state: Loaded, need: Need, target: CertSettings) {
   const { cert, record } = state;
   const { resources, version, context } = job;
   const parts = [
     solverOf(job, state),
-    resources.issuers().then((issuers) => issuers.issuerFor(cert.ca)),
-    chooseKey(job, state, need),
+    resources.issuers().then((issuers) => issuers.issuerFor(target.ca)),
+    chooseKey(job, { ...state, cert: target }, need),
     resolveOwnership(cert),
   ] as const;
   // If one part fails, the others must still end before the lock does.
@@ -191,8 +164,8 @@ async function prepareOrder(job: LeasedJob, state: Loaded, need: Need) {
   await resources.host.put('certs', cert.name, record);
   const replaced = settingsInUse(state);
   await claim(resources.host, cert, { version, replaced, now: context.clock.now() });
-  const replaces = need.cause !== 'settings' && issuedOf(state)?.server === cert.ca.server;
-  const { domains, profile, preferredChain, ocspMustStaple: mustStaple } = cert;
+  const replaces = need.cause !== 'settings' && issuedOf(state)?.server === target.ca.server;
+  const { domains, profile, preferredChain, ocspMustStaple: mustStaple } = target;
   const request = {
     domains,
     csrPem: state.csrPem ?? buildCsr({ keyPem, domains, mustStaple }),
@@ -200,43 +173,96 @@ async function prepareOrder(job: LeasedJob, state: Loaded, need: Need) {
     preferredChain,
     replacesPem: replaces ? state.pair?.fullchainPem : undefined,
     resumeUrl: url,
-    solver: withoutRetryAfter(solver),
   };
-  return { issuer, request, keyPem };
+  return { issuer, solver, request, keyPem };
+}
+
+/** Without `facts` or `error`, a hold has arrived and the CA was not asked. */
+interface Tried {
+  state: Loaded;
+  facts?: CertFacts;
+  error?: CertkeepError;
+}
+
+async function stage(job: LeasedJob, state: Loaded, pair: Pair, issued: Issued): Promise<Loaded> {
+  const { compromisedKeyIds, order } = state.record;
+  const kept = { issued: state.record.issued, compromisedKeyIds, order: leftoversOf(order) };
+  const backOff = backOffAfter(state.record, issued);
+  const saved = await saveRecord(job, state, { ...kept, ...backOff, staged: { pair, issued } });
+  await job.resources.cas.update(issued.server, (ca) =>
+    ca.down ? { holds: ca.holds, backAt: job.context.clock.now() } : ca,
+  );
+  return saved;
+}
+
+async function tryOrder(job: LeasedJob, before: Loaded, need: Need, next: Plan): Promise<Tried> {
+  const { context } = job;
+  const { target, followsUp } = next;
+  const { issuer, solver, request, keyPem } = await prepareOrder(job, before, need, target);
+  context.signal.throwIfAborted();
+  context.log.info(`ordering${departureOf(before.cert, target)}, because ${need.reason}`);
+  const order = orderOf(target, situationOf(before.cert, before, context.clock.now()));
+  const admission = await admit(job, order);
+  if (!admission) return { state: before };
+  let state = before;
+  let bySolver = false;
+  const saveProgress = async (progress: OrderProgress): Promise<void> => {
+    await admission.accepted();
+    const open = { digest: orderDigest(target), keyPem, ...progress };
+    state = await saveRecord(job, state, { ...state.record, order: open });
+  };
+  const present: Solver['present'] = (challenges) =>
+    solver.present(challenges).catch((error: unknown) => {
+      bySolver = true;
+      throw error;
+    });
+  let pair: Pair, facts: CertFacts;
+  try {
+    const steps = { saveProgress, onPlaced: admission.accepted, solver: { ...solver, present } };
+    pair = { keyPem, fullchainPem: await issuer.order({ ...request, ...steps }, context) };
+    facts = checkIssued(pair, target.domains, context.clock.now());
+  } catch (cause) {
+    context.signal.throwIfAborted();
+    const error = toCertkeepError(cause);
+    const failed = { order, followsUp, error, bySolver, passed: admission.passed };
+    await noteForCa(job, failed);
+    return { state: await recordFailure(job, state, failed), error };
+  } finally {
+    await admission.end();
+  }
+  const arrival = { facts, target, hasCrl: namesCrl(pair.fullchainPem), now: context.clock.now() };
+  return {
+    state: await stage(job, state, pair, issuedAfter(state.cert, state, need, arrival)),
+    facts,
+  };
 }
 
 /**
- * Gets a new pair and saves it as `staged`. An order that fails is recorded with its back-off, and
- * its error returned. What fails before the CA is asked is thrown.
+ * Gets a new pair and saves it as `staged`, from a fallback or with fewer names if the plan comes
+ * to that. An order that fails is recorded with its back-off, and the last error returned; there
+ * is none if a hold came first. What fails before the CA is asked is thrown.
  */
 export async function obtain(
   job: LeasedJob,
   before: Loaded,
   need: Need,
-): Promise<{ state: Loaded; facts: CertFacts } | { error: CertkeepError }> {
-  const { context } = job;
-  const { cert } = before;
-  const { issuer, request, keyPem } = await prepareOrder(job, before, need);
+): Promise<{ state: Loaded; facts: CertFacts } | { error: CertkeepError | undefined }> {
+  const tried = new Set<string>();
   let state = before;
-  const saveProgress = async (progress: OrderProgress): Promise<void> => {
-    const order = { digest: orderDigest(cert), keyPem, ...progress };
-    state = await saveRecord(job, state, { ...state.record, order });
-  };
-  let pair: Pair, facts: CertFacts;
-  try {
-    context.signal.throwIfAborted();
-    context.log.info(`ordering, because ${need.reason}`);
-    pair = { keyPem, fullchainPem: await issuer.order({ ...request, saveProgress }, context) };
-    facts = checkIssued(pair, cert.domains, context.clock.now());
-  } catch (cause) {
-    context.signal.throwIfAborted();
-    const error = toCertkeepError(cause);
-    await recordFailure(job, state, error);
-    return { error };
+  let error: CertkeepError | undefined;
+  for (;;) {
+    // Whatever was asked for, the back-off after a failure in this very job binds.
+    const next = planOf(error ? { ...job, options: { mode: 'daemon' } } : job, state);
+    const digest = namesDigest(next.target);
+    if (!next.order || tried.has(digest)) return { error };
+    tried.add(digest);
+    if (error) job.context.log.warn(error.message, { code: error.code });
+    // Orders for the same names take turns at the CA, and wait here so as to hold no admission.
+    const found = await job.resources.limits.sameNames(digest, () =>
+      tryOrder(job, state, need, next),
+    );
+    if (found.facts) return { state: found.state, facts: found.facts };
+    error = found.error ?? error;
+    state = { ...found.state, cas: await job.resources.cas.known() };
   }
-  const arrival = { facts, hasCrl: namesCrl(pair.fullchainPem), now: context.clock.now() };
-  const { issued, compromisedKeyIds, order } = state.record;
-  const staged = { pair, issued: issuedAfter(cert, state, need, arrival) };
-  const record = { issued, compromisedKeyIds, staged, order: leftoversOf(order) };
-  return { state: await saveRecord(job, state, record), facts };
 }

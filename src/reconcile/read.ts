@@ -78,7 +78,17 @@ async function snapshotOf(job: Job, { facts, managed, served }: Files): Promise<
   const { cert, resources, context } = job;
   const records = await readRecords(resources.host, cert.name, context.log);
   const cluster = await resources.clusterStatus(cert);
-  const state = { cert, facts, managed, served, cluster, ...records, ...(await readCsr(cert)) };
+  const cas = await resources.cas.known();
+  const state = {
+    cert,
+    facts,
+    managed,
+    served,
+    cluster,
+    cas,
+    ...records,
+    ...(await readCsr(cert)),
+  };
   const conflict = wantsAnother(state.cert, state)
     ? await conflictOf(resources.host, cert, job.version)
     : undefined;

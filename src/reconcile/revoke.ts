@@ -1,5 +1,6 @@
 import type { RevocationReason } from '../acme/issuer.js';
 import { issuedOf } from '../plan/plan.js';
+import { caOf } from '../plan/target.js';
 import { leftoversOf } from '../plan/transitions.js';
 import { CertkeepError } from '../system/errors.js';
 import { adopt } from './install.js';
@@ -29,7 +30,10 @@ async function revokeLive(job: LeasedJob, found: Loaded, reason: RevocationReaso
   // Barred first: the key is just as compromised if the CA cannot be reached.
   const state = reason === 'keyCompromise' ? await barKey(job, adopted, facts.keyId) : adopted;
   const issued = issuedOf(state);
-  const ca = { ...job.cert.ca, server: issued?.server ?? job.cert.ca.server };
+  const ca = caOf(job.cert, issued) ?? {
+    ...job.cert.ca,
+    server: issued?.server ?? job.cert.ca.server,
+  };
   await (await (await job.resources.issuers()).issuerFor(ca)).revoke(pair, reason, job.context);
   const revoked = issued && { ...issued, earlyStreak: 0, revokedAt: job.context.clock.now() };
   await saveRecord(job, state, { ...state.record, issued: revoked });

@@ -3,6 +3,7 @@ import { readLive } from '../live/live.js';
 import { hostPause } from '../plan/backoff.js';
 import { urgentAt } from '../plan/due.js';
 import { issuedOf, plan, type CertState } from '../plan/plan.js';
+import { departureOf } from '../plan/target.js';
 import { restoreError } from '../state/records.js';
 import type { CertkeepError } from '../system/errors.js';
 import { formatTime, MINUTE } from '../system/time.js';
@@ -71,9 +72,12 @@ export function statusOf(snapshot: Snapshot, now: number): CertStatus {
   const { cert, facts, record, host, conflict, cluster } = snapshot;
   const { state, need, renewAt, retryAt, holds } = plan(cert, snapshot, now);
   const issued = issuedOf(snapshot);
+  const missingNames = issued?.missingNames?.filter((name) => cert.domains.includes(name)) ?? [];
+  const held = retryAt === undefined ? undefined : holds[0]?.error;
   const failure = need && record.failure;
-  const error = host.problem ?? failure?.error ?? host.pending?.error ?? conflict ?? cluster.error;
-  const sound = state === 'valid' || state === 'due';
+  const error =
+    host.problem ?? failure?.error ?? held ?? host.pending?.error ?? conflict ?? cluster.error;
+  const sound = (state === 'valid' || state === 'due') && missingNames.length === 0;
   const late = facts !== undefined && now >= urgentAt(facts);
   return {
     name: cert.name,
@@ -85,9 +89,9 @@ export function statusOf(snapshot: Snapshot, now: number): CertStatus {
     notAfter: iso(facts?.notAfter),
     renewAt: iso(renewAt),
     retryAt: iso(retryAt ?? host.pending?.retryAt),
-    holds: holds.map((hold) => ({ ...hold, until: isoOf(hold.until) })),
+    holds: holds.map(({ scope, until, reason }) => ({ scope, until: isoOf(until), reason })),
     fallback: issued?.insteadOf !== undefined && issued.server !== cert.ca.server,
-    missingNames: issued?.missingNames?.filter((name) => cert.domains.includes(name)) ?? [],
+    missingNames: missingNames,
     hooksPending: host.pending !== undefined,
     lastError: error
       ? { code: error.code, message: error.message, hint: error.hint ?? null, at: isoOf(error.at) }
@@ -105,7 +109,12 @@ export function resultOf(job: Job, outcome: Outcome, streak: number) {
   const next = plan(state.cert, state, now);
   const asked = planOf(job, state);
   const waiting = !(issued ?? outcome.error ?? hostError) && asked.retryAt !== undefined;
-  const recorded = (waiting ? state.record.failure : state.host.pending)?.error ?? state.conflict;
+  const { failure } = state.record;
+  const binding = asked.holds.find(({ until }) => until === asked.retryAt);
+  const unordered = waiting ? (binding?.error ?? failure?.error) : undefined;
+  // A certificate that lacks names is no full success.
+  const lacking = next.need?.cause === 'names' ? failure?.error : undefined;
+  const recorded = unordered ?? state.host.pending?.error ?? lacking ?? state.conflict;
   const error = outcome.error ?? hostError ?? (recorded && restoreError(recorded));
 
   let action: JobResult['action'] = 'none';
@@ -144,7 +153,8 @@ export async function preview(job: Job): Promise<Preview> {
   else if (next.adopt) steps.push('adopt the certificate in its directory');
   if (next.need && !record.staged) {
     const when = next.retryAt ? `wait until ${formatTime(next.retryAt)} to order` : 'order';
-    steps.push(`${when} from ${cert.ca.server}, because ${next.need.reason}`);
+    const from = next.target.ca.server === cert.ca.server ? ` from ${cert.ca.server}` : '';
+    steps.push(`${when}${from}${departureOf(cert, next.target)}, because ${next.need.reason}`);
   }
   if (next.deploy) steps.push('run its pending hooks');
   const status = statusOf(state, job.context.clock.now());

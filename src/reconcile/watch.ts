@@ -1,5 +1,6 @@
 import { chooseMoment, lifetimeOf } from '../plan/due.js';
 import { issuedOf } from '../plan/plan.js';
+import { caOf } from '../plan/target.js';
 import type { Issued } from '../state/records.js';
 import { messageOf, printable, toCertkeepError } from '../system/errors.js';
 import { DAY, formatTime, HOUR, SECOND } from '../system/time.js';
@@ -15,7 +16,9 @@ interface Known {
 
 async function askForWindow(job: Job, known: Known): Promise<Partial<Issued>> {
   const { context } = job;
-  const issuer = await (await job.resources.issuers()).issuerFor(job.cert.ca);
+  const issuer = await (
+    await job.resources.issuers()
+  ).issuerFor(caOf(job.cert, known.issued) ?? job.cert.ca);
   const offered = await issuer.renewalWindow(known.fullchainPem, context);
   const now = context.clock.now();
   if (!offered) return { window: undefined, windowCheckAt: now + DAY };
@@ -51,7 +54,7 @@ export async function askCa(job: LeasedJob, state: Loaded): Promise<Loaded> {
     return { [field]: Math.max(now + pause, asked) };
   };
   // Another CA knows nothing of this certificate.
-  const elsewhere = issued.server !== job.cert.ca.server;
+  const elsewhere = caOf(job.cert, issued) === undefined;
   const window = !due.checkWindow
     ? {}
     : elsewhere

@@ -47,6 +47,15 @@ function challengesOf(cert: CertSettings): (ChallengeSettings | undefined)[] {
   return [cert.challenge, ...Object.values(cert.perDomain)];
 }
 
+function fallbackFilesOf({ fallback = [] }: CertSettings): (string | undefined)[] {
+  return fallback.flatMap(({ ca }) => [ca.eab?.hmacKeyFile, ca.serverCaFile]);
+}
+
+/** Nothing unless one of them is set, so that the digests of format 1's records still match. */
+function remediesOf({ fallback, allowSubsetOfNames }: CertSettings): unknown[] {
+  return (fallback ?? allowSubsetOfNames) ? [fallback, allowSubsetOfNames] : [];
+}
+
 /** Changes when anything changes that could make a failed order succeed. It decrypts credentials. */
 export async function attemptDigestOf(cert: CertSettings, context: Context): Promise<string> {
   const { loadCredentials } = await import('../secrets/credentials.js');
@@ -56,16 +65,22 @@ export async function attemptDigestOf(cert: CertSettings, context: Context): Pro
       ? (await loadCredentials(challenge.dns, context)).digest
       : undefined,
   );
-  const files = [cert.ca.eab?.hmacKeyFile, cert.ca.serverCaFile, cert.csr?.file].map(
-    async (path) =>
-      path === undefined
-        ? undefined
-        : digestOf(String(await readFileLimited(path, 2 ** 20, 'file'))),
+  const { ca, csr } = cert;
+  const paths = [ca.eab?.hmacKeyFile, ca.serverCaFile, csr?.file, ...fallbackFilesOf(cert)];
+  const files = paths.map(async (path) =>
+    path === undefined ? undefined : digestOf(String(await readFileLimited(path, 2 ** 20, 'file'))),
   );
   const inputs = (await Promise.allSettled([...credentials, ...files])).map((input) =>
     input.status === 'fulfilled' ? input.value : 'unreadable',
   );
-  return digestOf(orderDigest(cert), cert.ca, challenges, Object.keys(cert.perDomain), inputs);
+  return digestOf(
+    orderDigest(cert),
+    cert.ca,
+    challenges,
+    Object.keys(cert.perDomain),
+    inputs,
+    ...remediesOf(cert),
+  );
 }
 
 /** The files that the config names for an order. */
@@ -77,10 +92,16 @@ export function inputFilesOf(cert: CertSettings): string[] {
   );
   const { ca, csr } = cert;
   const files = [...credentials, ca.eab?.hmacKeyFile, ca.serverCaFile, csr?.file, csr?.keyFile];
-  return files.filter((file) => file !== undefined);
+  return [...files, ...fallbackFilesOf(cert)].filter((file) => file !== undefined);
 }
 
 /** As near to the attempt digest as one can get without opening a secret. */
 export function inputsDigest(cert: CertSettings): string {
-  return digestOf(orderDigest(cert), cert.ca, challengesOf(cert), stampOf(inputFilesOf(cert)));
+  return digestOf(
+    orderDigest(cert),
+    cert.ca,
+    challengesOf(cert),
+    stampOf(inputFilesOf(cert)),
+    ...remediesOf(cert),
+  );
 }

@@ -5,7 +5,7 @@ import type { Store } from './store.js';
 
 const time = v.number();
 
-const StoredError = v.object({
+export const StoredError = v.object({
   code: v.string(),
   message: v.string(),
   hint: v.optional(v.string()),
@@ -54,7 +54,22 @@ export const CertRecord = v.object({
     }),
   ),
   failure: v.optional(
-    v.object({ count: v.number(), retryAt: time, digest: v.string(), error: StoredError }),
+    v.object({
+      count: v.number(),
+      retryAt: time,
+      digest: v.string(),
+      error: StoredError,
+      /** The servers that could not help in this round. */
+      passed: v.optional(v.array(v.string())),
+      /** What may be tried without waiting for `retryAt`. */
+      next: v.optional(v.picklist(['fallback', 'subset'])),
+      /** The servers whose return ends the back-off. */
+      waitsFor: v.optional(v.array(v.string())),
+      /** Failed validations. `masked`: it showed only once other names were left out. */
+      names: v.optional(
+        v.array(v.object({ name: v.string(), count: v.number(), masked: v.optional(v.boolean()) })),
+      ),
+    }),
   ),
   /** The latest failure with each of a few settings, so that none ends another's back-off. */
   attempts: v.optional(

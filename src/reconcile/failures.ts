@@ -1,0 +1,79 @@
+// What a failed order teaches: about its certificate, and about its CA for all the others.
+import { Refusal, ValidationError } from '../acme/problems.js';
+import { afterNoCertificate, afterRefusal, type Order } from '../plan/holds.js';
+import { afterFailure, leftoversOf, UNUSABLE, type Failure } from '../plan/transitions.js';
+import type { CaHold } from '../state/cas.js';
+import { attemptDigestOf, inputsDigest } from '../state/digests.js';
+import { storeError } from '../state/records.js';
+import type { CertkeepError } from '../system/errors.js';
+import { saveRecord, type Job, type LeasedJob } from './job.js';
+import type { Loaded } from './read.js';
+
+/** An order that the CA neither finishes nor gives up is left after this many failures. */
+const RESUMPTIONS = 6;
+
+const UNREACHABLE = ['ca-unavailable', 'network', 'timeout', 'tls-untrusted'];
+const FAILING = ['ca-bad-reply', 'order-timeout', 'order-failed', 'download-failed', UNUSABLE];
+
+export interface FailedOrder {
+  order: Order;
+  followsUp: boolean;
+  error: CertkeepError;
+  /** A DNS host has the same codes as a CA, and a `Retry-After` of its own. */
+  bySolver: boolean;
+  /** The ended holds that the order went past. */
+  passed: CaHold[];
+}
+
+function causeOf({ error, bySolver }: FailedOrder): Failure['cause'] {
+  if (bySolver) return 'challenge';
+  if (error instanceof ValidationError) return 'validation';
+  if (error.code === 'rate-limited') return 'limit';
+  if (UNREACHABLE.includes(error.code)) return 'outage';
+  return FAILING.includes(error.code) ? 'ca' : undefined;
+}
+
+function holdUntilOf({ error, bySolver }: FailedOrder, now: number): number | undefined {
+  return !bySolver && (error.retryAt ?? 0) > now ? error.retryAt : undefined;
+}
+
+export async function noteForCa({ resources, context }: Job, failed: FailedOrder): Promise<void> {
+  const { order, error, passed } = failed;
+  const { ca, domains } = order.target;
+  const now = context.clock.now();
+  const [cause, retryAt] = [causeOf(failed), holdUntilOf(failed, now)];
+  // Any other `Retry-After` is about this order alone.
+  const detail = error instanceof Refusal ? error.detail : domains.join(' ');
+  const refused = { error: storeError(error, now), detail, retryAt };
+  const firstRequests = resources.limits.firstRequests(ca.server);
+  if (cause === 'limit') firstRequests.narrow();
+  // A CA that is down counts nothing, and each order would otherwise wait for the others' retries.
+  else if (cause === 'outage' && !retryAt) firstRequests.open();
+  await resources.cas.update(ca.server, (before) => {
+    // An order that the CA has taken may yet be signed.
+    const known = cause === 'ca' ? before : afterNoCertificate(before, passed);
+    const held = cause === 'limit' || retryAt ? afterRefusal(known, order, refused) : known;
+    return cause === 'outage' ? { ...held, down: true } : held;
+  });
+}
+
+export async function recordFailure(job: LeasedJob, state: Loaded, failed: FailedOrder) {
+  const { cert } = state;
+  const { error, followsUp } = failed;
+  const now = job.context.clock.now();
+  const attemptDigest = await attemptDigestOf(cert, job.context);
+  const holdUntil = holdUntilOf(failed, now);
+  const record = afterFailure(cert, state, {
+    ...{ error, holdUntil, attemptDigest, followsUp, now, random: Math.random() },
+    inputs: inputsDigest(cert),
+    target: failed.order.target,
+    cause: causeOf(failed),
+    failedNames: error instanceof ValidationError ? error.failedNames : undefined,
+  });
+  const isStuck = !holdUntil && (record.failure?.count ?? 0) % RESUMPTIONS === 0;
+  let { order } = record;
+  // Resuming would only fetch the same certificate again.
+  if (error.code === UNUSABLE) order = leftoversOf(order);
+  else if (order && isStuck) order = { ...order, url: undefined };
+  return { ...(await saveRecord(job, state, { ...record, order })), attemptDigest };
+}
