@@ -1,9 +1,10 @@
 import * as v from 'valibot';
 import { PROVIDERS } from '../../providers/catalog.js';
-import { messageOf } from '../system/errors.js';
 import { normalizeName } from '../x509/names.js';
 import { KEY_TYPES } from '../x509/types.js';
 import { resolveServer, SELF_SIGNED, SERVER_NAMES } from './servers.js';
+import { anyText, between, flag, kind, list, mapping } from './shapes.js';
+import { matching, oneOf, option, parsed, text } from './shapes.js';
 import * as values from './values.js';
 
 /** What an option is when nothing sets it. */
@@ -29,39 +30,6 @@ export const EVENT_KINDS = [
   ...(['failure', 'expiring', 'expired', 'revoked', 'recovery'] as const),
   ...(['issued', 'stale', 'at-risk', 'fallback'] as const),
 ];
-
-// No message repeats the value, which may have come out of an encrypted file.
-const anyText = v.string('must be a single value');
-const text = v.pipe(anyText, v.nonEmpty('must not be empty'));
-const flag = v.boolean('must be true or false');
-
-/** `kind` names the value in the reference, and tells the reader how to tidy it. */
-const kind = <S extends v.GenericSchema>(name: string, schema: S) =>
-  v.pipe(schema, v.metadata({ kind: name }));
-const option = <S extends v.GenericSchema>(schema: S, description: string) =>
-  v.pipe(v.nullish(schema), v.description(description));
-const list = <S extends v.GenericSchema>(item: S) => v.array(item, 'must be a list');
-const mapping = <E extends v.ObjectEntries>(entries: E) =>
-  v.strictObject(entries, (issue) => (issue.path ? 'is required' : 'must be a mapping'));
-const matching = (pattern: RegExp, message: string) => v.pipe(anyText, v.regex(pattern, message));
-const oneOf = <const T extends readonly string[]>(words: T) =>
-  v.picklist(words, `must be one of ${words.join(', ')}`);
-const between = (min: number, max: number) => {
-  const message = `must be a number from ${min} to ${max}`;
-  return v.pipe(v.number(message), v.minValue(min, message), v.maxValue(max, message));
-};
-const parsed = <T>(parse: (value: string) => T) =>
-  v.pipe(
-    text,
-    v.rawTransform<string, T>(({ dataset, addIssue, NEVER }) => {
-      try {
-        return parse(dataset.value);
-      } catch (error) {
-        addIssue({ message: messageOf(error) });
-        return NEVER;
-      }
-    }),
-  );
 
 const inCode = (words: string[]): string => words.map((word) => `\`${word}\``).join(', ');
 
