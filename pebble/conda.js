@@ -31,6 +31,8 @@ function fetchFromConda({ name, spec, program = name }) {
 
 export const fetchSops = () => fetchFromConda({ name: 'sops', spec: 'go-sops' });
 
+export const fetchVault = () => fetchFromConda({ name: 'vault', spec: 'vault' });
+
 /** The benchmark's peer. The tests keep to the usual Caddy. */
 export const fetchNewerCaddy = () =>
   fetchFromConda({ name: 'newer-caddy', spec: 'caddy=2.11', program: 'caddy' });

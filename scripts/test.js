@@ -1,6 +1,6 @@
 // `npm test`: sets a fresh clone up, then runs vitest with the given arguments.
 import { delimiter } from 'node:path';
-import { fetchSops } from '../pebble/conda.js';
+import { fetchSops, fetchVault } from '../pebble/conda.js';
 import { UNPACKED_BIN } from '../pebble/debian.js';
 import { fetchNewerPebble } from '../pebble/newer.js';
 import { ensurePrograms, locate } from '../pebble/programs.js';
@@ -16,6 +16,7 @@ try {
   console.error(`${error.message}\nThe tests that need a missing program will fail.\n`);
 }
 if (!locate('sops')) fetchSops();
+if (!locate('vault')) fetchVault();
 if (!locate('newer-pebble')) fetchNewerPebble();
 try {
   if (!whyNoRelease()) buildRelease();
