@@ -37,6 +37,7 @@ export const PACKAGES = {
   unzip: 'unzip',
   bindfs: 'bindfs',
   openssl: 'openssl',
+  ip: 'iproute2',
 };
 
 function systemDirectories() {

@@ -6,6 +6,8 @@ export { startPgBouncer } from './pgbouncer.js';
 export { freePort } from './ports.js';
 export { startPostgres } from './postgres.js';
 export { startProcess } from './processes.js';
+export { startCaddyCa, startVault } from './private-cas.js';
+export { whyNotIsolated } from './isolated.js';
 export { findProgram } from './programs.js';
 export { problem, startRelay } from './relay.js';
 export { createTlsIdentity, request } from './tls.js';

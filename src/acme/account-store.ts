@@ -22,25 +22,58 @@ const AccountRecord = v.object({
 });
 export type Account = v.InferOutput<typeof AccountRecord>;
 
+/** In place of an account without a binding: the one with this binding goes on (see `inherit`). */
+const Pointer = v.object({ formerKid: v.string() });
+const Bound = v.object({ server: v.string(), eabKid: v.string(), url: v.string() });
+
+function idOf(server: string, kid = ''): string {
+  const host = new URL(server).hostname.replace(/[^a-z0-9.-]/g, '_').slice(0, 100);
+  return `${host}-${sha256Hex(`${server}\n${kid}`).slice(0, 16)}`;
+}
+
 /** One account per server and EAB identity. */
 export function accountIdOf(ca: CaSettings): string {
-  const host = new URL(ca.server).hostname.replace(/[^a-z0-9.-]/g, '_').slice(0, 100);
-  return `${host}-${sha256Hex(`${ca.server}\n${ca.eab?.kid ?? ''}`).slice(0, 16)}`;
+  return idOf(ca.server, ca.eab?.kid);
+}
+
+async function readRecord(store: Store, id: string): Promise<unknown> {
+  try {
+    return await store.get(ACCOUNTS, id);
+  } catch (error) {
+    if (errnoOf(error) === 'record-corrupt') return 'corrupt';
+    throw error;
+  }
+}
+
+/** Where the account of these settings is kept, and what is there. */
+async function locate(store: Store, { server, eab }: CaSettings) {
+  const own = await readRecord(store, idOf(server, eab?.kid));
+  const kid = v.is(Pointer, own) ? own.formerKid : eab?.kid;
+  const id = idOf(server, kid);
+  return { id, kid, record: kid === eab?.kid ? own : await readRecord(store, id) };
 }
 
 type Stored = Account | 'corrupt' | undefined;
 
 /** Without parsing the key, which is too slow for a run that has nothing to do. */
 export async function peekAccount(store: Store, ca: CaSettings): Promise<Stored> {
-  try {
-    const record = await store.get(ACCOUNTS, accountIdOf(ca));
-    if (record === undefined) return undefined;
-    const parsed = v.safeParse(AccountRecord, record);
-    return parsed.success ? parsed.output : 'corrupt';
-  } catch (error) {
-    if (errnoOf(error) === 'record-corrupt') return 'corrupt';
-    throw error;
-  }
+  const { record } = await locate(store, ca);
+  if (record === undefined) return undefined;
+  const parsed = v.safeParse(AccountRecord, record);
+  return parsed.success ? parsed.output : 'corrupt';
+}
+
+/** The key ids of the bindings with which accounts have been registered at this CA. */
+export async function boundKids(store: Store, { server }: CaSettings): Promise<string[]> {
+  const records = await Promise.all(
+    (await store.list(ACCOUNTS)).map((id) => readRecord(store, id)),
+  );
+  return records.flatMap((one) => (v.is(Bound, one) && one.server === server ? one.eabKid : []));
+}
+
+/** From now on these settings, which name no binding, mean the account that has this one. */
+export function inherit(store: Store, ca: CaSettings, formerKid: string): Promise<void> {
+  return store.put(ACCOUNTS, accountIdOf(ca), { server: ca.server, formerKid });
 }
 
 export async function readAccount(store: Store, ca: CaSettings): Promise<Stored> {
@@ -54,15 +87,16 @@ export async function readAccount(store: Store, ca: CaSettings): Promise<Stored>
 }
 
 export async function saveAccount(store: Store, ca: CaSettings, account: Account): Promise<void> {
-  await store.put(ACCOUNTS, accountIdOf(ca), {
-    server: ca.server,
-    eabKid: ca.eab?.kid,
-    ...account,
-  });
+  const { id, kid } = await locate(store, ca);
+  await store.put(ACCOUNTS, id, { server: ca.server, eabKid: kid, ...account });
 }
 
-export function lockAccount(store: Store, ca: CaSettings, signal: AbortSignal): Promise<Lock> {
-  return store.lock(ACCOUNTS, accountIdOf(ca), signal);
+export async function lockAccount(
+  store: Store,
+  ca: CaSettings,
+  signal: AbortSignal,
+): Promise<Lock> {
+  return store.lock(ACCOUNTS, (await locate(store, ca)).id, signal);
 }
 
 /**

@@ -3,24 +3,21 @@ import type { CaSettings } from '../config/settings.js';
 import { withLock, type Store } from '../state/store.js';
 import type { Context } from '../system/context.js';
 import { CertkeepError } from '../system/errors.js';
+import { retry } from '../system/retry.js';
 import { generateKey } from '../x509/keys.js';
 import { lockAccount, readAccount, saveAccount, type Account } from './account-store.js';
+import { boundKids, inherit, peekAccount } from './account-store.js';
+import { DEACTIVATED, EAB_REQUIRED } from './advice.js';
 import type { Connection } from './connection.js';
 import { AccountSchema, badReply, parseMessage } from './messages.js';
-import {
-  DEACTIVATED,
-  EAB_REQUIRED,
-  isObjection,
-  isRefusal,
-  suggestsLostAccount,
-} from './problems.js';
+import { blamesAccount, isObjection, isRefusal, suggestsLostAccount } from './problems.js';
 import { openSigner, type Identity, type Signer } from './signer.js';
 
 function contactOf(ca: CaSettings): string[] {
   return ca.email === undefined ? [] : [`mailto:${ca.email}`];
 }
 
-function deactivatedError(server: string): CertkeepError {
+export function deactivatedError(server: string): CertkeepError {
   const [code, hint] = DEACTIVATED;
   return new CertkeepError(code, `the account at ${new URL(server).host} is deactivated`, { hint });
 }
@@ -69,7 +66,7 @@ async function newAccount(
 }
 
 /** The URL of this key's account, if it has one (RFC 8555 section 7.3.1). */
-async function lookUpAccount(
+export async function lookUpAccount(
   connection: Connection,
   keyPem: string,
   context: Context,
@@ -117,17 +114,35 @@ export interface AccountScope {
   context: Context;
 }
 
-function locked<T>({ store, ca, context }: AccountScope, work: () => Promise<T>): Promise<T> {
+export function locked<T>(
+  { store, ca, context }: AccountScope,
+  work: () => Promise<T>,
+): Promise<T> {
   return withLock(lockAccount(store, ca, context.signal), work);
 }
 
-async function save({ store, ca }: AccountScope, account: Account): Promise<Account> {
+export async function save({ store, ca }: AccountScope, account: Account): Promise<Account> {
   await saveAccount(store, ca, account);
   return account;
 }
 
+/**
+ * A binding is needed only to register (RFC 8555 section 7.3.4), so its account goes on once it has
+ * left the config. Where the CA takes accounts without one, these settings get their own.
+ */
+export async function inheritAccount({ store, ca, connection, context }: AccountScope) {
+  if (ca.eab) return;
+  const own = await peekAccount(store, ca);
+  if (typeof own === 'object' && own.url) return;
+  const [kid, ...others] = await boundKids(store, ca);
+  if (kid === undefined || others.length > 0) return;
+  if ((await connection.directory(context)).meta.externalAccountRequired) {
+    await inherit(store, ca, kid);
+  }
+}
+
 /** Asks the CA which of the stored keys it knows. Call it under the lock. */
-async function recover(scope: AccountScope, account: Account): Promise<Account | undefined> {
+export async function recover(scope: AccountScope, account: Account): Promise<Account | undefined> {
   const { connection, context } = scope;
   const { keyPem, nextKeyPem } = account;
   if (nextKeyPem !== undefined) {
@@ -138,7 +153,7 @@ async function recover(scope: AccountScope, account: Account): Promise<Account |
   return url === undefined ? undefined : save(scope, { ...account, url });
 }
 
-async function register(scope: AccountScope, keyPem: string): Promise<Account> {
+export async function register(scope: AccountScope, keyPem: string): Promise<Account> {
   const url = await registerAccount(scope.connection, scope.ca, keyPem, scope.context);
   return save(scope, { keyPem, url, email: scope.ca.email });
 }
@@ -171,7 +186,7 @@ function isSame(left: Account, right: Account): boolean {
   return left.url === right.url && left.keyPem === right.keyPem;
 }
 
-function signerOf(scope: AccountScope, account: Account): Promise<Signer> {
+export function signerOf(scope: AccountScope, account: Account): Promise<Signer> {
   if (account.deactivated) throw deactivatedError(scope.ca.server);
   return openSigner(scope.connection, account, scope.context);
 }
@@ -189,9 +204,13 @@ export async function withAccount<T>(
   } catch (error) {
     if (!suggestsLostAccount(error)) throw error;
     const repaired = await establish(scope, account);
-    if (isSame(repaired, account)) throw error;
-    scope.context.log.info('the CA did not know the account as stored; repaired it');
-    return work(await signerOf(scope, repaired));
+    const { log, signal } = scope.context;
+    if (!isSame(repaired, account))
+      log.info('the CA did not know the account as stored; repaired it');
+    else if (!blamesAccount(error)) throw error;
+    // Let's Encrypt takes some seconds to see a new key or account at all of its servers.
+    const redo = async () => work(await signerOf(scope, repaired));
+    return retry(redo, { signal, attempts: 5, again: blamesAccount });
   }
 }
 
@@ -207,59 +226,4 @@ export async function updateContact(scope: AccountScope): Promise<void> {
       context.log.info(`updated the account's contact at ${new URL(ca.server).host}`);
     }),
   );
-}
-
-/** The account as the CA confirms it, which also settles an interrupted rotation. */
-async function confirmed(scope: AccountScope): Promise<Account> {
-  const stored = await readAccount(scope.store, scope.ca);
-  if (typeof stored === 'object' && stored.deactivated) throw deactivatedError(scope.ca.server);
-  const account = typeof stored === 'object' ? await recover(scope, stored) : undefined;
-  if (account) return account;
-  throw new CertkeepError('account-missing', `no account at ${new URL(scope.ca.server).host}`, {
-    hint: 'The next order registers one.',
-  });
-}
-
-/** RFC 8555 section 7.3.5. Both keys are on record until the outcome is known. */
-export function rotateKey(scope: AccountScope): Promise<Account> {
-  return locked(scope, async () => {
-    const account = await confirmed(scope);
-    const nextKeyPem = account.nextKeyPem ?? (await generateKey('ec256'));
-    await save(scope, { ...account, nextKeyPem });
-    const signer = await signerOf(scope, account);
-    try {
-      await signer.step((client) => client.updateAccountKey(nextKeyPem));
-    } catch (error) {
-      // If the reply was lost, the repeated request was signed with a key that no longer counts.
-      if (!isObjection(error)) throw error;
-      const url = await lookUpAccount(scope.connection, nextKeyPem, scope.context);
-      if (url !== account.url) throw error;
-    }
-    return save(scope, { ...account, keyPem: nextKeyPem, nextKeyPem: undefined });
-  });
-}
-
-/** RFC 8555 section 7.3.6. The record stays, so that no run quietly registers another account. */
-export function deactivate(scope: AccountScope): Promise<void> {
-  return locked(scope, async () => {
-    try {
-      const signer = await signerOf(scope, await confirmed(scope));
-      await signer.step((client) => client.updateAccount({ status: 'deactivated' }));
-    } catch (error) {
-      if (!(error instanceof CertkeepError) || error.code !== 'account-deactivated') throw error;
-    }
-    const account = await readAccount(scope.store, scope.ca);
-    if (typeof account === 'object') await save(scope, { ...account, deactivated: true });
-  });
-}
-
-/** The old account stays in use until the new one is registered. */
-export function replace(scope: AccountScope): Promise<Account> {
-  return locked(scope, async () => {
-    const stored = await readAccount(scope.store, scope.ca);
-    const old = typeof stored === 'object' ? stored : undefined;
-    const keyPem = old?.successorKeyPem ?? (await generateKey('ec256'));
-    await save(scope, old ? { ...old, successorKeyPem: keyPem } : { keyPem });
-    return register(scope, keyPem);
-  });
 }

@@ -1,17 +1,22 @@
 import type { Order as LibraryOrder } from 'acme-client';
-import type { Challenge, ChallengeType, Solver } from '../challenges/solver.js';
+import type { Challenge, Solver } from '../challenges/solver.js';
 import { CertkeepError, printable } from '../system/errors.js';
-import { createLimiter, poll } from '../system/retry.js';
+import { createLimiter, poll, sleep } from '../system/retry.js';
+import { SECOND } from '../system/time.js';
 import { normalizeForeignName } from '../x509/names.js';
+import { adviceForValidation } from './advice.js';
 import { thumbprintOf } from './jws.js';
-import { AuthorizationSchema, badReply, parseMessage } from './messages.js';
+import { AuthorizationSchema, badReply, isFailedAttempt, parseMessage } from './messages.js';
 import type { Authorization, Order } from './messages.js';
 import { LONGEST_VALIDATION_PAUSE, POLL_DEADLINE, SLOWEST_POLL_MS } from './order-steps.js';
 import { stillWaiting } from './order-steps.js';
-import { describeProblem, isObjection, typeOf, ValidationError } from './problems.js';
+import { describeEach, describeProblem, isObjection, typeOf, ValidationError } from './problems.js';
 import type { Reply, Signer } from './signer.js';
 
 const REQUESTS_AT_ONCE = 8;
+/** How long a failed challenge is asked for again, and how long other names' verdicts are awaited. */
+const PATIENCE = 20 * SECOND;
+const RETRIES = 5;
 /** RFC 8555 section 8.1. A token becomes a file name, so nothing else may pass. */
 const TOKEN = /^[\w-]{1,255}$/;
 
@@ -51,7 +56,10 @@ async function fetchAuthorization(signer: Signer, url: string) {
   return { ...parseMessage(AuthorizationSchema, body, 'authorization'), retryAt };
 }
 
-export function fetchAuthorizations(signer: Signer, order: Order): Promise<Authorization[]> {
+export function fetchAuthorizations(
+  signer: Signer,
+  order: Pick<Order, 'authorizations'>,
+): Promise<Authorization[]> {
   return mapSideBySide(order.authorizations, (url) => fetchAuthorization(signer, url));
 }
 
@@ -120,10 +128,62 @@ async function startValidation(signer: Signer, { url, authorizationUrl }: Task) 
   }
 }
 
-/** Tells the CA that the answers are up. Resolves with the last of its replies. */
+/**
+ * Tells the CA that the answers are up, and resolves with the last of its replies. Some CAs leave a
+ * challenge pending when it fails, and wait to be asked again (RFC 8555 section 8.2).
+ */
 export async function startValidations(signer: Signer, tasks: Task[]): Promise<Reply | undefined> {
-  const waiting = tasks.filter(({ started }) => !started);
-  return (await mapSideBySide(waiting, (task) => startValidation(signer, task))).at(-1);
+  const { clock, signal, log } = signer.context;
+  let waiting = tasks.filter(({ started }) => !started);
+  const deadline = clock.now() + PATIENCE;
+  for (let attempt = 0; ; attempt++) {
+    const replies = await mapSideBySide(waiting, (task) => startValidation(signer, task));
+    waiting = waiting.filter((_, index) => isFailedAttempt(replies[index]?.body));
+    if (waiting.length === 0) return replies.at(-1);
+    if (attempt === RETRIES || clock.now() >= deadline) {
+      const authorizations = tasks.map(({ authorizationUrl }) => authorizationUrl);
+      const error = validationError(await fetchAuthorizations(signer, { authorizations }));
+      if (error) throw error;
+      return replies.at(-1);
+    }
+    log.debug(`asking again for ${waiting.map(({ challenge }) => challenge.domain).join(', ')}`);
+    await sleep(Math.min(SECOND * 2 ** attempt, SLOWEST_POLL_MS), signal);
+  }
+}
+
+const failedChallenge = ({ challenges }: Authorization) => challenges.find(({ error }) => error);
+
+/**
+ * For use between polls. Some CAs try a failed challenge for minutes before they say so in the
+ * order. That can help a DNS record to arrive, but a server that answers wrongly goes on doing so.
+ */
+export function watchErrors(signer: Signer, order: Order): () => Promise<void> {
+  const { clock } = signer.context;
+  const started = clock.now();
+  let patience = PATIENCE;
+  return async () => {
+    if (clock.now() - started < patience) return;
+    patience *= 2;
+    const authorizations = await fetchAuthorizations(signer, order);
+    const isHopeless = (one: Authorization): boolean =>
+      one.status === 'pending' && (failedChallenge(one)?.type ?? 'dns-01') !== 'dns-01';
+    const error = authorizations.some(isHopeless) && validationError(authorizations);
+    if (error) throw error;
+  };
+}
+
+/** An order fails with its first name. This waits a little, to learn of all the others that do. */
+export async function awaitVerdicts(signer: Signer, tasks: Task[]): Promise<void> {
+  const { signal } = signer.context;
+  const deadline = performance.now() + PATIENCE;
+  let authorizations = tasks.map(({ authorizationUrl }) => authorizationUrl);
+  for (let pause = 100; authorizations.length > 0; pause *= 2) {
+    authorizations = (await fetchAuthorizations(signer, { authorizations }))
+      .filter((one) => one.status === 'pending' && !failedChallenge(one))
+      .map(({ url }) => url);
+    if (authorizations.length === 0 || performance.now() + pause > deadline) return;
+    await sleep(pause, signal);
+  }
 }
 
 /** Polls a task's authorization until the CA has decided, and throws unless it is valid. */
@@ -145,31 +205,32 @@ export async function awaitValidation(signer: Signer, task: Task): Promise<void>
   if (error) throw error;
 }
 
-const HINTS = new Map<string, string>(
-  Object.entries({
-    'http-01': 'Check that port 80 of that name serves the challenge; `certkeep doctor` tries it.',
-    'dns-01': 'Check that the public name servers get the record; `certkeep doctor` tries it.',
-    'tls-alpn-01': 'Check that port 443 of that name reaches listenTLS with no TLS proxy between.',
-  } satisfies Record<ChallengeType, string>),
-);
+function failureOf(authorization: Authorization) {
+  const { type = '', error } = failedChallenge(authorization) ?? {};
+  const [code, hint] = adviceForValidation(typeOf(error), type);
+  const status = printable(authorization.status, 40);
+  const reason = error ? describeProblem(error) : `its authorization is ${status}`;
+  return { name: domainOf(authorization), reason, code, hint };
+}
 
 /** Undefined unless one of them has failed. */
-export function validationError(authorizations: Authorization[]): CertkeepError | undefined {
-  const failed = authorizations.filter(({ status }) => !['valid', 'pending'].includes(status));
-  const errorOf = ({ challenges }: Authorization) => challenges.find(({ error }) => error);
+export function validationError(authorizations: Authorization[]): ValidationError | undefined {
   // A CA that is still retrying leaves the authorization pending, with the error on its challenge.
-  const failing = authorizations.filter((one) => one.status === 'pending' && errorOf(one));
-  const names = [...failed, ...failing].map(domainOf);
-  const first = failed[0] ?? failing[0];
+  const failures = authorizations
+    .filter((one) => (one.status === 'pending' ? failedChallenge(one) : one.status !== 'valid'))
+    .map(failureOf)
+    .sort((one, other) => one.name.localeCompare(other.name));
+  const [first] = failures;
   if (!first) return undefined;
-  const { type = '', error } = errorOf(first) ?? {};
-  const reason = error ? describeProblem(error) : `its authorization is ${printable(first.status)}`;
-  const others = failed.length > 1 ? ` and ${String(failed.length - 1)} more` : '';
-  const message = `the CA could not validate ${domainOf(first)}${others}: ${reason}`;
-  if (typeOf(error) === 'caa') {
-    const hint = "Allow this CA in the domain's CAA records.";
-    return new ValidationError(names, ['caa-forbids', hint], message);
+  const namesWith = (wanted: string): string =>
+    failures.flatMap(({ name, hint }) => (hint === wanted ? printable(name, 255) : [])).join(', ');
+  const kinds = [...new Set(failures.map(({ hint }) => hint))];
+  const hints = kinds.map((hint) => (kinds.length > 1 ? `${namesWith(hint)}: ${hint}` : hint));
+  if (failures.length < authorizations.length) {
+    hints.push('To do without a name, take it out of the config, or set `allowSubsetOfNames`.');
   }
-  const hint = HINTS.get(type) ?? 'Run `certkeep doctor`.';
-  return new ValidationError(names, ['validation-failed', hint], message);
+  const code = failures.every((one) => one.code === first.code) ? first.code : 'validation-failed';
+  const message = `the CA could not validate ${describeEach(failures, String).join('; ')}`;
+  const names = failures.map(({ name }) => name);
+  return new ValidationError(names, [code, hints.join(' ')], message);
 }

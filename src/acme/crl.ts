@@ -9,6 +9,7 @@ import { createLimiter, retry } from '../system/retry.js';
 import { DAY, MINUTE } from '../system/time.js';
 import { readCrl } from '../x509/crl.js';
 import { crlUrls, readFields } from '../x509/fields.js';
+import { readRootsFile } from '../x509/files.js';
 import { sha256Hex } from '../x509/keys.js';
 import { readCertificate, splitChain } from '../x509/pair.js';
 
@@ -29,16 +30,27 @@ const Fetch = v.object({ at: v.number() });
 const List = v.object({ thisUpdate: v.number(), nextUpdate: v.number(), marks: v.string() });
 type List = v.InferOutput<typeof List>;
 
+interface CrlOptions {
+  /** Of the CA, whose lists may be served under its own root. */
+  serverCaFile?: string | undefined;
+  /** A list that was fetched longer ago is fetched again. A day by default. */
+  maxAgeMs?: number;
+}
+
 export interface CrlChecker {
   /** Undefined if the certificate names no CRL, or none that is current and genuine can be had. */
-  isRevoked(fullchainPem: string, context: Context): Promise<boolean | undefined>;
-  close(): void;
+  isRevoked(
+    fullchainPem: string,
+    context: Context,
+    options?: CrlOptions,
+  ): Promise<boolean | undefined>;
 }
 
 interface Source {
   id: string;
   url: string;
   issuer: X509Certificate;
+  maxAgeMs: number;
 }
 
 /** As hex, since a million small buffers cost far more than a million short strings. */
@@ -80,7 +92,7 @@ async function download(http: HttpClient, firstUrl: string, signal: AbortSignal)
     if (status === 200) return body;
     if (status >= 400 || !headers.location || hops === MAX_REDIRECTS) {
       throw new CertkeepError('crl-unusable', `the server answered with HTTP ${String(status)}`, {
-        hint: 'It is fetched again in a day. If this lasts, tell the CA.',
+        hint: 'It is fetched again within a day. If this lasts, tell the CA.',
         transient: status >= 500,
       });
     }
@@ -119,14 +131,14 @@ async function fetchList(http: HttpClient, { url, issuer }: Source, { signal, cl
 }
 
 /**
- * Resolves with the new list, if there is one. A failed fetch also counts as the day's fetch, and
+ * Resolves with the new list, if there is one. A failed fetch also counts as a fetch, and
  * leaves the earlier list in place.
  */
 async function refresh(store: Store, http: HttpClient, source: Source, context: Context) {
   const { id, url } = source;
   const { signal, clock, log } = context;
   const now = clock.now();
-  if (await fetchedWithin(store, id, DAY, now)) return undefined;
+  if (await fetchedWithin(store, id, source.maxAgeMs, now)) return undefined;
   let stored: List | undefined;
   try {
     const list = await fetchList(http, source, context);
@@ -147,13 +159,13 @@ async function refresh(store: Store, http: HttpClient, source: Source, context: 
 }
 
 export function openCrlChecker(store: Store): CrlChecker {
-  let http: HttpClient | undefined;
   // One download in memory at a time, however many certificates ask.
   const oneAtATime = createLimiter(1);
 
-  async function listFrom(source: Source, context: Context): Promise<List | undefined> {
-    if (!(await fetchedWithin(store, source.id, DAY, context.clock.now()))) {
-      const work = () => refresh(store, (http ??= createHttpClient()), source, context);
+  async function listFrom(source: Source, context: Context, caFile: string | undefined) {
+    if (!(await fetchedWithin(store, source.id, source.maxAgeMs, context.clock.now()))) {
+      const http = createHttpClient({ extraRootsPem: caFile && (await readRootsFile(caFile)) });
+      const work = () => refresh(store, http, source, context).finally(http.close);
       const lock = () => store.lock(FETCHES, source.id, context.signal);
       const fresh = await oneAtATime(() => withLock(lock(), work));
       if (fresh) return fresh;
@@ -162,7 +174,7 @@ export function openCrlChecker(store: Store): CrlChecker {
   }
 
   return {
-    async isRevoked(fullchainPem, context) {
+    async isRevoked(fullchainPem, context, { serverCaFile, maxAgeMs = DAY } = {}) {
       const [leafPem, issuerPem] = splitChain(fullchainPem);
       if (issuerPem === undefined) return undefined;
       const fields = readFields(readCertificate(leafPem).raw);
@@ -170,12 +182,11 @@ export function openCrlChecker(store: Store): CrlChecker {
         const issuer = readCertificate(issuerPem);
         const issuerKey = readFields(issuer.raw).publicKeyInfo.toString('hex');
         const id = sha256Hex(`${url}\n${issuerKey}`).slice(0, 32);
-        const list = await listFrom({ id, url, issuer }, context);
+        const list = await listFrom({ id, url, issuer, maxAgeMs }, context, serverCaFile);
         if (list && isListed(list, fields.serial)) return true;
         if (list && list.nextUpdate > context.clock.now()) return false;
       }
       return undefined;
     },
-    close: () => http?.close(),
   };
 }

@@ -46,10 +46,21 @@ export type RevocationReason = keyof typeof REVOCATION_REASONS;
 export interface Issuer {
   /** Resolves with the full chain as PEM. */
   order(request: OrderRequest, context: Context): Promise<string>;
-  /** Undefined when this CA offers no renewal information. */
-  renewalWindow(fullchainPem: string, context: Context): Promise<RenewalWindow | undefined>;
-  /** A certificate that is already revoked counts as success. */
-  revoke(pair: Pair, reason: RevocationReason, context: Context): Promise<void>;
+  /** Undefined when this CA offers no renewal information; `unknown` if it has none for this one. */
+  renewalWindow(
+    fullchainPem: string,
+    context: Context,
+  ): Promise<RenewalWindow | 'unknown' | undefined>;
+  /**
+   * Resolves with the reason that the CA took. A certificate that is already revoked counts as
+   * success. With `spareKey` it fails rather than do what could have the CA block the key.
+   */
+  revoke(
+    pair: Pair,
+    reason: RevocationReason,
+    context: Context,
+    options?: { spareKey?: boolean },
+  ): Promise<RevocationReason>;
   /** Brings the account's contact in line with the settings. No request if it already is. */
   syncContact(context: Context): Promise<void>;
 }

@@ -35,19 +35,19 @@ type Turns = ReturnType<typeof createTurns>;
 function acmeIssuer(store: Store, ca: CaSettings, reach: Reach, inTurn: Turns): Issuer {
   return {
     async order(request, context) {
-      const [{ withAccount, runOrder }, scope] = await reach(context);
+      const [{ withAccount, ordering }, scope] = await reach(context);
       // Let's Encrypt hands an account its open order again when the names are the same, so an RSA
       // and an EC certificate ordered side by side would share one order, and so one key.
       const key = [accountIdOf(ca), ...request.domains.toSorted()].join(' ');
-      return inTurn(key, () => withAccount(scope, (signer) => runOrder(signer, request)));
+      return inTurn(key, () => withAccount(scope, ordering(request)));
     },
     async renewalWindow(fullchainPem, context) {
       const [{ fetchRenewalWindow }, { connection }] = await reach(context);
       return fetchRenewalWindow(connection, fullchainPem, context);
     },
-    async revoke(pair, reason, context) {
+    async revoke(pair, reason, context, options) {
       const [{ revoke }, scope] = await reach(context);
-      await revoke(scope, pair, reason);
+      return revoke(scope, pair, reason, options);
     },
     async syncContact(context) {
       const account = await peekAccount(store, ca);
@@ -77,7 +77,9 @@ export function openIssuers(options: IssuersOptions): Issuers {
     const key = `${ca.server}\n${ca.serverCaFile ?? ''}`;
     const connection = connections.get(key) ?? new protocol.Connection(ca);
     connections.set(key, connection);
-    return [protocol, { store, ca, connection, context }];
+    const scope = { store, ca, connection, context };
+    await protocol.inheritAccount(scope);
+    return [protocol, scope];
   }
 
   const accountChange =

@@ -63,6 +63,11 @@ export const AuthorizationSchema = v.object({
 });
 export type Authorization = v.InferOutput<typeof AuthorizationSchema>;
 
+const FailedAttempt = v.object({ status: v.literal('pending'), error: ProblemSchema });
+
+/** Of a challenge: the CA has tried it, and does not go on by itself. */
+export const isFailedAttempt = (challenge: unknown): boolean => v.is(FailedAttempt, challenge);
+
 const time = v.pipe(v.string(), v.transform(Date.parse), v.finite());
 
 /** RFC 9773 section 4.2. */

@@ -4,29 +4,30 @@ import { sleep } from '../system/retry.js';
 import { childrenOf, expectTag, readElement, TAG } from '../x509/der.js';
 import { sha256Hex } from '../x509/keys.js';
 import { normalizeForeignName, sameNames } from '../x509/names.js';
-import { readFacts } from '../x509/pair.js';
-import { fetchAuthorizations, startValidations, tasksFor } from './authorizations.js';
-import { awaitValidation, roundsOf, validationError, type Task } from './authorizations.js';
+import { arrangeChain, readFacts } from '../x509/pair.js';
+import {
+  awaitVerdicts,
+  fetchAuthorizations,
+  startValidations,
+  tasksFor,
+} from './authorizations.js';
+import {
+  awaitValidation,
+  roundsOf,
+  validationError,
+  watchErrors,
+  type Task,
+} from './authorizations.js';
 import type { OrderRequest } from './issuer.js';
 import { badReply } from './messages.js';
 import { awaitChange, download, fetchOrder, finalize, placeOrder } from './order-steps.js';
-import type { OrderState } from './order-steps.js';
-import { describeProblem, isObjection } from './problems.js';
+import { isDenial, keepOrder, type OrderState } from './order-steps.js';
+import { describeProblem, isObjection, ValidationError } from './problems.js';
 import type { Reply, Signer } from './signer.js';
 
 /** After these, the order itself is of no more use. */
-const DEAD_ENDS = ['validation-failed', 'caa-forbids', 'order-failed', 'ca-bad-reply'];
-
 function isDeadEnd(error: unknown): boolean {
-  return isObjection(error) || DEAD_ENDS.includes(errnoOf(error) ?? '');
-}
-
-/** A signed certificate counts against the CA's limits, so a bad download is no dead end. */
-function keepOrder(cause: unknown): never {
-  if (!isDeadEnd(cause)) throw cause;
-  const message = `the certificate is signed, but its download failed: ${messageOf(cause)}`;
-  const hint = 'The next run asks for it again, with no new order.';
-  throw new CertkeepError('download-failed', message, { hint, cause });
+  return isDenial(error) || error instanceof ValidationError || errnoOf(error) === 'order-failed';
 }
 
 /** One order's way from wherever it stands to its certificate, and the answers it has put up. */
@@ -60,10 +61,11 @@ class Fulfilment {
     // The CA has seen the answers, so they can come down while it signs.
     void this.#removeAnswers();
     if (order.status === 'ready') order = await finalize(signer, order, request.csrPem);
-    if (order.status === 'ready') order = await awaitChange(signer, order);
-    if (order.status === 'processing') order = await awaitChange(signer, order);
+    if (order.status === 'ready') order = await awaitChange(signer, order).catch(keepOrder);
+    if (order.status === 'processing') order = await awaitChange(signer, order).catch(keepOrder);
     if (order.status !== 'valid') throw await this.#explain(order);
-    return download(signer, order, request.preferredChain).catch(keepOrder);
+    const chain = await download(signer, order, request.preferredChain).catch(keepOrder);
+    return arrangeChain(chain, keyIdOfCsr(request.csrPem));
   }
 
   async #prove(): Promise<OrderState> {
@@ -76,9 +78,16 @@ class Fulfilment {
       await this.#removeAnswers();
       await sleep(pauseMs, signer.context.signal);
     }
-    const { retryAt, took = 0 } = (await this.#answer(rounds.at(-1)?.tasks ?? [])) ?? {};
+    const tasks = rounds.at(-1)?.tasks ?? [];
+    const { retryAt, took = 0 } = (await this.#answer(tasks)) ?? {};
     try {
-      return await awaitChange(signer, { ...order, retryAt, took });
+      const decided = await awaitChange(
+        signer,
+        { ...order, retryAt, took },
+        watchErrors(signer, order),
+      );
+      if (decided.status === 'invalid' && tasks.length > 1) await awaitVerdicts(signer, tasks);
+      return decided;
     } catch (error) {
       if (errnoOf(error) !== 'order-timeout') throw error;
       throw validationError(await fetchAuthorizations(signer, order)) ?? error;
@@ -98,9 +107,10 @@ class Fulfilment {
 
   async #explain(order: OrderState): Promise<CertkeepError> {
     if (order.status !== 'invalid') return badReply(`the order went back to ${order.status}`);
-    const error = validationError(await fetchAuthorizations(this.signer, order));
+    // Vault no longer lists the authorizations of an order that has failed.
+    const error = validationError(await fetchAuthorizations(this.signer, this.order));
     const reason = order.error ? describeProblem(order.error) : 'no reason given';
-    const hint = 'Run `certkeep doctor`. The next run places a new order.';
+    const hint = 'The next run places a new order. If it lasts, ask the CA.';
     return error ?? new CertkeepError('order-failed', `the CA gave up: ${reason}`, { hint });
   }
 
@@ -146,7 +156,11 @@ function keyIdOfCsr(csrPem: string): string {
 async function resume(signer: Signer, request: OrderRequest, url: string) {
   const { log, clock } = signer.context;
   try {
-    const order = await fetchOrder(signer, url);
+    const order = await fetchOrder(signer, url).catch((error: unknown) => {
+      // A garbled reply does not say that the order is gone.
+      if (isObjection(error)) throw error;
+      return keepOrder(error);
+    });
     const names = order.identifiers.map(({ value }) => normalizeForeignName(value));
     if (order.status === 'invalid' || !sameNames(names, request.domains)) return undefined;
     log.info('resuming the earlier order');
@@ -160,11 +174,24 @@ async function resume(signer: Signer, request: OrderRequest, url: string) {
   }
 }
 
-/** Resolves with the full chain. */
-export async function runOrder(signer: Signer, request: OrderRequest): Promise<string> {
-  const resumed = request.resumeUrl && (await resume(signer, request, request.resumeUrl));
-  if (resumed) return resumed;
-  const order = await placeOrder(signer, request);
-  await request.onPlaced?.();
-  return new Fulfilment(signer, request, order).run();
+/**
+ * Gives the work that resolves with the full chain. Run a second time, as after the account has
+ * been repaired, it goes on with the order that it had begun.
+ */
+export function ordering(wanted: OrderRequest): (signer: Signer) => Promise<string> {
+  let url = wanted.resumeUrl;
+  const request: OrderRequest = {
+    ...wanted,
+    saveProgress(progress) {
+      url = progress.url;
+      return wanted.saveProgress(progress);
+    },
+  };
+  return async (signer) => {
+    const resumed = url && (await resume(signer, request, url));
+    if (resumed) return resumed;
+    const order = await placeOrder(signer, request);
+    await request.onPlaced?.();
+    return new Fulfilment(signer, request, order).run();
+  };
 }

@@ -2,11 +2,18 @@ import * as v from 'valibot';
 import { CertkeepError, printable, type ErrorDetails } from '../system/errors.js';
 import { parseRetryAfter, type HttpResponse } from '../system/http.js';
 import { DAY } from '../system/time.js';
+import { adviceForRefusal, DEACTIVATED, LIMITED, UNAVAILABLE, type Advice } from './advice.js';
 import { parseJson, ProblemSchema, type Problem } from './messages.js';
 import type { Endpoint } from './pace.js';
 
 /** Beyond any published rate limit. A slip at the CA must not stop renewals for good. */
 const MAX_RETRY_AFTER = 31 * DAY;
+
+const MAX_DETAIL = 800;
+const MAX_LINK = 8192;
+const MAX_LINKS = 3;
+const MAX_REASONS = 5;
+const MAX_NAMES = 1000;
 
 /** A request that the CA turned down (RFC 8555 section 6.7). */
 export class Refusal extends CertkeepError {
@@ -49,55 +56,44 @@ export class ValidationError extends CertkeepError {
   }
 }
 
-type Advice = [code: string, hint: string];
-
-const REFUSED: Advice = ['ca-refused', 'Run `certkeep doctor`, and check the settings it names.'];
-const UNAVAILABLE: Advice = ['ca-unavailable', "If it lasts, look at the CA's status page."];
-const LIMITED: Advice = ['rate-limited', 'Wait, and make experiments against a staging server.'];
-export const DEACTIVATED: Advice = [
-  'account-deactivated',
-  'Run `certkeep regenerate --account NAME` to register a new account.',
-];
-export const EAB_REQUIRED: Advice = [
-  'eab-required',
-  'Set `eab: { kid, hmacKeyFile }` to the values that the CA gave you.',
-];
-const BAD_CONTACT: Advice = ['contact-refused', 'Correct `email`, or leave it out.'];
-const ADVICE = new Map<string, Advice>([
-  ['externalAccountRequired', EAB_REQUIRED],
-  ['invalidContact', BAD_CONTACT],
-  ['unsupportedContact', BAD_CONTACT],
-  ['rejectedIdentifier', ['name-refused', 'Correct or remove that name, or use another CA.']],
-  ['unsupportedIdentifier', ['name-refused', 'Remove that name, or use a CA that offers it.']],
-  ['badCSR', ['csr-refused', 'Check `keyType`, `ocspMustStaple` and `csr` against this CA.']],
-  ['caa', ['caa-forbids', "Allow this CA in the domain's CAA records."]],
-  ['userActionRequired', ['ca-needs-action', 'Do what the CA asks, then run certkeep again.']],
-]);
-
 export function typeOf(problem: Problem | undefined): string {
   return printable(problem?.type.split(':').at(-1) ?? '', 60);
 }
 
-export function describeProblem(problem: Problem): string {
-  const details = (problem.subproblems ?? []).map(
-    ({ identifier, detail = '' }) => `${identifier?.value ?? ''}: ${detail}`,
-  );
-  const text = printable([problem.detail ?? 'no reason given', ...details].join('; '), 800);
-  return `${text} (${typeOf(problem)})`;
+/** Cut short if need be, but with its links whole: one may be the only way to unpause an account. */
+function shorten(text: string): string {
+  const line = printable(text, Infinity);
+  if (line.length <= MAX_DETAIL) return line;
+  const links = [...line.matchAll(/https?:\/\/\S+/g)]
+    .filter(({ index, 0: link }) => index + link.length > MAX_DETAIL && link.length <= MAX_LINK)
+    .slice(0, MAX_LINKS);
+  const start = line.slice(0, Math.min(MAX_DETAIL, links[0]?.index ?? Infinity)).trimEnd();
+  return [`${start}…`, ...links.map(([link]) => link)].join(' ');
+}
+
+export function describeProblem({ subproblems = [], ...problem }: Problem): string {
+  const reasons = subproblems
+    .slice(0, MAX_NAMES)
+    .map(({ identifier, detail }) => ({ name: identifier?.value ?? '', reason: detail ?? '' }));
+  const text = shorten(problem.detail ?? 'no reason given');
+  return `${[text, ...describeEach(reasons, shorten)].join('; ')} (${typeOf(problem)})`;
+}
+
+/** Every name, and the reasons of the first few. */
+export function describeEach<Reason>(
+  failures: { name: string; reason: Reason }[],
+  describe: (reason: Reason) => string,
+): string[] {
+  const told = failures
+    .slice(0, MAX_REASONS)
+    .map(({ name, reason }) => `${printable(name, 255)}: ${describe(reason)}`);
+  const rest = failures.slice(MAX_REASONS).map(({ name }) => printable(name, 255));
+  return rest.length > 0 ? [...told, `also ${rest.join(', ')}`] : told;
 }
 
 export function retryAtOf(response: HttpResponse, now: number): number | undefined {
   const retryAt = parseRetryAfter(response.headers['retry-after'], now);
   return retryAt === undefined ? undefined : Math.min(retryAt, now + MAX_RETRY_AFTER);
-}
-
-function adviceFor(status: number, problem: Problem | undefined): Advice {
-  const type = typeOf(problem);
-  if (status === 429 || type === 'rateLimited') return LIMITED;
-  if (status >= 500) return UNAVAILABLE;
-  // RFC 8555 section 7.3.6 gives a closed account no type of its own.
-  const isClosed = /\baccount\b.{0,80}\b(deactivated|revoked)\b/i.test(problem?.detail ?? '');
-  return type === 'unauthorized' && isClosed ? DEACTIVATED : (ADVICE.get(type) ?? REFUSED);
 }
 
 export function refusalOf(
@@ -109,8 +105,8 @@ export function refusalOf(
   const { status } = response;
   const parsed = v.safeParse(ProblemSchema, parseJson(response.body));
   const problem = parsed.success ? parsed.output : undefined;
-  const advice = adviceFor(status, problem);
-  const isBusy = advice === LIMITED || advice === UNAVAILABLE;
+  const advice = adviceForRefusal(status, typeOf(problem), problem?.detail ?? '');
+  const isBusy = advice[0] === LIMITED[0] || advice === UNAVAILABLE;
   const retryAt = isBusy ? retryAtOf(response, now) : undefined;
   const { host } = new URL(url);
   const message = problem
@@ -130,10 +126,18 @@ export function isObjection(error: unknown): error is Refusal {
   return error instanceof Refusal && !others.some(([code]) => code === error.code);
 }
 
+/** The CA objects to who signed, not to what was asked. */
+export function blamesAccount(error: unknown): boolean {
+  if (!isObjection(error)) return false;
+  if (error.type === 'accountDoesNotExist') return true;
+  const namesSigner = /JWS|signature|key ?id|\bkid\b/i.test(error.detail);
+  return isRefusal(error, 'malformed', 'unauthorized') && namesSigner;
+}
+
 /** The stored account URL may be unknown to the CA, or belong to another key. */
 export function suggestsLostAccount(error: unknown): boolean {
   if (!isObjection(error)) return false;
-  if (error.type === 'accountDoesNotExist' || error.type === 'unauthorized') return true;
-  const blamesSigner = /JWS|signature|key ?id|\bkid\b|\baccount\b/i.test(error.message);
-  return isRefusal(error, 'malformed', 'badSignatureAlgorithm') && blamesSigner;
+  const { type, detail } = error;
+  if (blamesAccount(error) || ['unauthorized', 'badSignatureAlgorithm'].includes(type)) return true;
+  return type === 'malformed' && /\baccount\b/i.test(detail);
 }

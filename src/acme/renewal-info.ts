@@ -4,7 +4,7 @@ import { DAY, HOUR, MINUTE } from '../system/time.js';
 import { authorityKeyId, readFields } from '../x509/fields.js';
 import { readLeaf } from '../x509/pair.js';
 import type { Connection } from './connection.js';
-import type { RenewalWindow } from './issuer.js';
+import type { Issuer } from './issuer.js';
 import { parseJson, parseMessage, RenewalInfoSchema } from './messages.js';
 import { isObjection, retryAtOf } from './problems.js';
 
@@ -16,12 +16,11 @@ export function certificateId(fullchainPem: string): string | undefined {
   return `${keyId.toString('base64url')}.${fields.serial.toString('base64url')}`;
 }
 
-/** Undefined if the CA offers no renewal information, or has none for this certificate. */
 export async function fetchRenewalWindow(
   connection: Connection,
   fullchainPem: string,
   context: Context,
-): Promise<RenewalWindow | undefined> {
+): ReturnType<Issuer['renewalWindow']> {
   const { renewalInfo } = await connection.directory(context);
   const id = certificateId(fullchainPem);
   if (renewalInfo === undefined || id === undefined) return undefined;
@@ -40,6 +39,6 @@ export async function fetchRenewalWindow(
   } catch (error) {
     if (!isObjection(error)) throw error;
     context.log.debug(`no renewal information: ${error.message}`);
-    return undefined;
+    return 'unknown';
   }
 }

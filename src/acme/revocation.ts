@@ -9,19 +9,29 @@ import { isRefusal, Refusal, suggestsLostAccount } from './problems.js';
 import { openSigner } from './signer.js';
 
 /** False if there is no account that the CA accepts for this certificate. */
-async function revokeAsAccount(scope: AccountScope, pair: Pair, reason: number): Promise<boolean> {
+async function revokeAsAccount(scope: AccountScope, pair: Pair, fields: object): Promise<boolean> {
   const account = await readAccount(scope.store, scope.ca);
   if (typeof account !== 'object' || !account.url || account.deactivated) return false;
   const signer = await openSigner(scope.connection, account, scope.context);
   const leafPem = readLeaf(pair.fullchainPem).toString();
   try {
-    await signer.step((client) => client.revokeCertificate(leafPem, { reason }));
+    await signer.step((client) => client.revokeCertificate(leafPem, { ...fields }));
     return true;
   } catch (error) {
     const isClosed = error instanceof Refusal && error.code === 'account-deactivated';
     if (isClosed || suggestsLostAccount(error)) return false;
     throw error;
   }
+}
+
+/** Let's Encrypt takes a request that the certificate's key has signed as proof of a leak. */
+function announceKey({ context }: AccountScope, spareKey: boolean): void {
+  const message =
+    "no account here may revoke this certificate, so its own key has to sign; Let's Encrypt records that as a compromise, and blocks the key";
+  const code = 'revocation-needs-key';
+  const hint = 'Nothing was revoked. To go ahead, add --with-key, and then make a new key and CSR.';
+  if (spareKey) throw new CertkeepError(code, message, { hint });
+  context.log.warn(message, { code });
 }
 
 /**
@@ -32,7 +42,8 @@ export async function revoke(
   scope: AccountScope,
   pair: Pair,
   why: RevocationReason,
-): Promise<void> {
+  { spareKey = false } = {},
+): Promise<RevocationReason> {
   const { connection, context } = scope;
   const { revokeCert: url } = await connection.directory(context);
   if (url === undefined) {
@@ -40,15 +51,39 @@ export async function revoke(
       hint: "Revoke it by the CA's own means, then run `certkeep regenerate`.",
     });
   }
-  const reason = REVOCATION_REASONS[why];
-  const payload = { certificate: readLeaf(pair.fullchainPem).raw.toString('base64url'), reason };
-  try {
-    if (why !== 'keyCompromise' && (await revokeAsAccount(scope, pair, reason))) return;
-    await connection.persist(async () => {
-      const body = signWithKey(pair.keyPem, url, await connection.takeNonce(context), payload);
-      await connection.send('POST', url, context, body);
+  const certificate = readLeaf(pair.fullchainPem).raw.toString('base64url');
+  const withKey = (fields: object): Promise<unknown> =>
+    connection.persist(async () => {
+      const nonce = await connection.takeNonce(context);
+      const body = signWithKey(pair.keyPem, url, nonce, { certificate, ...fields });
+      return connection.send('POST', url, context, body);
     }, context);
+
+  let isAnnounced = false;
+  async function send(fields: object): Promise<void> {
+    try {
+      if (why === 'keyCompromise') {
+        await withKey(fields).catch(async (error: unknown) => {
+          const isAboutKey = isRefusal(error, 'unauthorized', 'malformed', 'badSignatureAlgorithm');
+          if (!isAboutKey || !(await revokeAsAccount(scope, pair, fields))) throw error;
+        });
+      } else if (!(await revokeAsAccount(scope, pair, fields))) {
+        if (!isAnnounced) announceKey(scope, spareKey);
+        isAnnounced = true;
+        await withKey(fields);
+      }
+    } catch (error) {
+      if (!isRefusal(error, 'alreadyRevoked')) throw error;
+    }
+  }
+
+  try {
+    await send({ reason: REVOCATION_REASONS[why] });
+    return why;
   } catch (error) {
-    if (!isRefusal(error, 'alreadyRevoked')) throw error;
+    if (!isRefusal(error, 'badRevocationReason')) throw error;
+    await send({});
+    context.log.warn(`the CA does not take the reason ${why}, so it was revoked without one`);
+    return 'unspecified';
   }
 }

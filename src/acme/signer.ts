@@ -46,11 +46,14 @@ async function answer(method: string | undefined, url: string, body: string): Pr
     const headers = { 'replay-nonce': await connection.takeNonce(context) };
     return { status: 200, headers, data: '' };
   }
+  const { newOrder, newAccount } = await connection.directory(context);
   const response = await connection.send('POST', url, context, body);
   exchange.response = response;
   const { location, link } = response.headers;
   const headers = { ...(location && { location }), ...(link && { link: String(link) }) };
-  return { status: response.status, headers, data: bodyOf(response) };
+  // The library insists on one status for each step. Only a new account's has a meaning.
+  const isCreated = url === newOrder || (url === newAccount && response.status === 201);
+  return { status: isCreated ? 201 : 200, headers, data: bodyOf(response) };
 }
 
 // What this throws has no `config`, so the library's own retries leave it alone.

@@ -1,12 +1,12 @@
 import { setMaxListeners } from 'node:events';
 import { Argument, Command, CommanderError } from 'commander';
 import { errnoOf, UsageError } from '../system/errors.js';
+import { VERSION } from '../system/version.js';
 import { COMMANDS, GLOBAL_OPTIONS, type CommandSpec } from './commands.js';
 import { createOutput } from './output.js';
 import { openSession, type Flags } from './session.js';
 
 /** Set by the build. */
-declare const CERTKEEP_VERSION: string;
 
 const USAGE_HINT = 'Run certkeep --help to see the commands and options.';
 
@@ -44,7 +44,7 @@ async function runCommandLine(): Promise<number> {
   let status = 0;
   const program = new Command('certkeep')
     .description('Keeps TLS certificates valid and in use.')
-    .version(CERTKEEP_VERSION)
+    .version(VERSION)
     .configureHelp({ showGlobalOptions: true })
     .exitOverride();
   // Commander's own words are for people; with --json its error is reported like any other.

@@ -1,4 +1,4 @@
-import { checkPair, readCertificate, splitChain } from '../x509/pair.js';
+import { arrangeChain, checkPair } from '../x509/pair.js';
 import type { CertFacts, Pair } from '../x509/types.js';
 import { HeldDirectory, isTrusted, unlessAbsent } from './directory.js';
 import { currentGeneration, filesOf, isOurLink, LIVE_FILES, type LiveFile } from './layout.js';
@@ -11,8 +11,6 @@ export interface Live {
   /** False if `key.pem` and `fullchain.pem` do not show the pair, which was found behind them. */
   served: boolean;
 }
-
-const MAX_CHAIN = 16;
 
 type Found = Pick<Live, 'pair' | 'facts'>;
 type Texts = Partial<Record<LiveFile, string>>;
@@ -64,7 +62,9 @@ function readForeign(live: HeldDirectory, name: LiveFile): string | undefined {
 function matchingPair(texts: Texts): Found | undefined {
   const { 'key.pem': keyPem, 'fullchain.pem': fullchainPem } = texts;
   if (!keyPem || !fullchainPem) return undefined;
-  for (const arrange of [(pem: string) => pem, inSigningOrder]) {
+  // A chain put together by hand often has a certificate twice or out of order. Servers accept that,
+  // so it is no reason to put a placeholder in its place.
+  for (const arrange of [(pem: string) => pem, arrangeChain]) {
     try {
       const pair = { keyPem, fullchainPem: arrange(fullchainPem) };
       return { pair, facts: checkPair(pair) };
@@ -80,20 +80,6 @@ function pairInFull({ 'full.pem': full = '' }: Texts): Found | undefined {
   const start = full.indexOf('-----BEGIN CERTIFICATE-----');
   if (start < 0) return undefined;
   return matchingPair({ 'key.pem': full.slice(0, start), 'fullchain.pem': full.slice(start) });
-}
-
-/**
- * A chain put together by hand often has a certificate twice or out of order. Servers accept that,
- * so it is no reason to put a placeholder in its place.
- */
-function inSigningOrder(fullchainPem: string): string {
-  const rest = [...new Set(splitChain(fullchainPem))].slice(0, MAX_CHAIN).map(readCertificate);
-  const chain = rest.splice(0, 1);
-  for (const child of chain) {
-    const index = rest.findIndex((parent) => child.checkIssued(parent));
-    if (index >= 0) chain.push(...rest.splice(index, 1));
-  }
-  return chain.length > 1 ? chain.join('') : fullchainPem;
 }
 
 function isConsistent(texts: Texts, pair: Pair): boolean {

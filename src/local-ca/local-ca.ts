@@ -117,9 +117,9 @@ export function localIssuer(store: Store, stateDir: string): Issuer {
       return leafPem + authority.certificatePem;
     },
     renewalWindow: () => Promise.resolve(undefined),
-    revoke(_pair, _reason, { log }) {
+    revoke(_pair, reason, { log }) {
       log.warn('the local CA publishes no CRL: clients accept that certificate until it expires');
-      return Promise.resolve();
+      return Promise.resolve(reason);
     },
     // There is no contact. This is the call that every run makes, also on a host that only
     // installs what another host of a shared store has ordered, and that host needs the root too.

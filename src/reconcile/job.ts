@@ -49,6 +49,7 @@ export interface LeasedJob extends Job {
 export function openResources(current: () => Config, context: Context): Resources {
   const { stateDir, store: isShared } = current();
   const host = openFileStore(stateDir);
+  let crls: ReturnType<Resources['crls']> | undefined;
   const opened: { close(): unknown }[] = [];
 
   function lazily<T extends { close(): unknown }>(open: () => Promise<T>): () => Promise<T> {
@@ -86,7 +87,7 @@ export function openResources(current: () => Config, context: Context): Resource
       }),
     ),
     solvers: lazily(async () => (await import('../challenges/solvers.js')).openSolvers(context)),
-    crls: lazily(async () => (await import('../acme/crl.js')).openCrlChecker(host)),
+    crls: () => (crls ??= import('../acme/crl.js').then((crl) => crl.openCrlChecker(host))),
     async close() {
       for (const part of opened.splice(0).reverse()) await part.close();
     },

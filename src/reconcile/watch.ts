@@ -3,7 +3,7 @@ import { issuedOf } from '../plan/plan.js';
 import { caOf } from '../plan/target.js';
 import type { Issued } from '../state/records.js';
 import { messageOf, printable, toCertkeepError } from '../system/errors.js';
-import { DAY, formatTime, HOUR, SECOND } from '../system/time.js';
+import { DAY, formatTime, HOUR, MINUTE, SECOND } from '../system/time.js';
 import type { CertFacts } from '../x509/types.js';
 import { planOf, saveRecord, type Job, type LeasedJob } from './job.js';
 import type { Loaded } from './read.js';
@@ -22,18 +22,30 @@ async function askForWindow(job: Job, known: Known): Promise<Partial<Issued>> {
   const offered = await issuer.renewalWindow(known.fullchainPem, context);
   const now = context.clock.now();
   if (!offered) return { window: undefined, windowCheckAt: now + DAY };
+  // RFC 9773 section 4.3.3. The last window stands.
+  if (offered === 'unknown') return { windowCheckAt: now + 6 * HOUR };
   const window = chooseMoment(offered, known, now, Math.random());
   if (window !== known.issued.window && offered.explanationUrl) {
     const moment = formatTime(window.renewAt);
     context.log.warn(`the CA moved its renewal to ${moment}: ${printable(offered.explanationUrl)}`);
   }
-  return { window, windowCheckAt: offered.nextCheckAt };
+  const explained = offered.explanationUrl ? true : undefined;
+  return { window: { ...window, explained }, windowCheckAt: offered.nextCheckAt };
 }
 
-async function lookInCrl(job: Job, known: Known): Promise<Partial<Issued>> {
-  const revoked = await (await job.resources.crls()).isRevoked(known.fullchainPem, job.context);
+/** A revocation can wait once for the cached list to age, and once for the next look. */
+const crlPause = (facts: CertFacts): number => Math.min(DAY, lifetimeOf(facts) / 8);
+
+async function lookInCrl(job: Job, known: Known, isUrgent: boolean): Promise<Partial<Issued>> {
+  const pause = crlPause(known.facts);
+  const revoked = await (
+    await job.resources.crls()
+  ).isRevoked(known.fullchainPem, job.context, {
+    serverCaFile: caOf(job.cert, known.issued)?.serverCaFile,
+    maxAgeMs: isUrgent ? Math.min(MINUTE, pause) : pause,
+  });
   const now = job.context.clock.now();
-  if (!revoked) return { crlCheckAt: now + Math.min(DAY, lifetimeOf(known.facts) / 4) };
+  if (!revoked) return { crlCheckAt: now + pause };
   job.context.log.warn('the CA has revoked this certificate');
   return { revokedAt: now };
 }
@@ -55,11 +67,15 @@ export async function askCa(job: LeasedJob, state: Loaded): Promise<Loaded> {
   };
   // Another CA knows nothing of this certificate.
   const elsewhere = caOf(job.cert, issued) === undefined;
-  const window = !due.checkWindow
+  const window: Partial<Issued> = !due.checkWindow
     ? {}
     : elsewhere
       ? { windowCheckAt: job.context.clock.now() + DAY }
       : await askForWindow(job, known).catch(later('windowCheckAt', 'its renewal information'));
-  const crl = due.checkCrl && (await lookInCrl(job, known).catch(later('crlCheckAt', 'its CRL')));
+  // Whether the key may be used again depends on what the list says now.
+  const isUrgent = job.cert.reuseKey && window.window?.urgent === true;
+  const looks = due.checkCrl || (isUrgent && issued.crlCheckAt !== undefined);
+  const crl =
+    looks && (await lookInCrl(job, known, isUrgent).catch(later('crlCheckAt', 'its CRL')));
   return saveRecord(job, state, { ...state.record, issued: { ...issued, ...window, ...crl } });
 }

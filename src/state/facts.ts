@@ -18,6 +18,8 @@ const Facts = v.object({
   issuer: v.string(),
   notBefore: v.number(),
   notAfter: v.number(),
+  issuerNotAfter: v.nullable(v.number()),
+  chainNotAfter: v.nullable(v.number()),
   keyType: v.picklist(KEY_TYPES),
   fingerprint: v.string(),
   keyId: v.string(),

@@ -24,7 +24,16 @@ const Issued = v.object({
   at: time,
   /** How many certificates in a row the CA has had replaced early. */
   earlyStreak: v.number(),
-  window: v.optional(v.object({ start: time, end: time, renewAt: time, urgent: v.boolean() })),
+  window: v.optional(
+    v.object({
+      start: time,
+      end: time,
+      renewAt: time,
+      urgent: v.boolean(),
+      /** The CA has given a link to its reasons. */
+      explained: v.optional(v.boolean()),
+    }),
+  ),
   windowCheckAt: time,
   /** Absent if the certificate names no CRL. */
   crlCheckAt: v.optional(time),

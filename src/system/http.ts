@@ -1,9 +1,10 @@
 import http from 'node:http';
 import https from 'node:https';
-import { besideSystemRoots, createAgents, type Agents } from './agents.js';
+import { createAgents, trustedRoots, type Agents } from './agents.js';
 import { CertkeepError, errnoOf, messageOf, printable } from './errors.js';
 import { formatSize } from './files.js';
 import { formatDuration, SECOND } from './time.js';
+import { VERSION } from './version.js';
 
 export interface HttpRequest {
   url: string | URL;
@@ -35,6 +36,9 @@ export interface HttpClient {
   close: () => void;
 }
 
+/** RFC 8555 section 6.1. */
+const USER_AGENT = `certkeep/${VERSION} node/${process.versions.node}`;
+
 const UNTRUSTED = /CERT|UNABLE_TO_VERIFY|UNABLE_TO_GET_ISSUER/;
 
 /** Names the host alone: the rest of a URL may be a secret, as a webhook's is. */
@@ -43,7 +47,7 @@ function connectionError(url: URL, error: unknown): CertkeepError {
   if (UNTRUSTED.test(code)) {
     const message = `cannot trust ${url.host}: ${printable(messageOf(error))}`;
     return new CertkeepError('tls-untrusted', message, {
-      hint: 'Name a private root in serverCaFile (for the CA) or NODE_EXTRA_CA_CERTS, and check the clock.',
+      hint: "Add a private root to the system's store, or name it in serverCaFile (for the CA) or NODE_EXTRA_CA_CERTS; and check the clock.",
     });
   }
   const message = `cannot reach ${url.host}: ${code || printable(messageOf(error))}`;
@@ -72,7 +76,7 @@ async function readBody(url: URL, reply: http.IncomingMessage, limit: number): P
 function open(url: URL, request: HttpRequest, agent: http.Agent | false): http.ClientRequest {
   const { method = 'GET', body, connectTo, insecure } = request;
   const length = body === undefined ? {} : { 'content-length': Buffer.byteLength(body) };
-  const headers = { 'user-agent': 'certkeep', ...length, ...request.headers };
+  const headers = { 'user-agent': USER_AGENT, ...length, ...request.headers };
   const route = connectTo
     ? { agent, hostname: connectTo, headers: { host: url.host, ...headers } }
     : { agent, headers };
@@ -113,12 +117,16 @@ async function exchange(request: HttpRequest, agents: Agents): Promise<HttpRespo
   }
 }
 
-async function fetchThrough(agents: Agents, wanted: Request, signal?: AbortSignal | null) {
+async function fetchThrough(
+  send: HttpClient['request'],
+  wanted: Request,
+  signal?: AbortSignal | null,
+) {
   const headers: Record<string, string> = {};
   wanted.headers.forEach((value, name) => (headers[name] = value));
   const body = wanted.body ? new Uint8Array(await wanted.arrayBuffer()) : undefined;
   const { url, method } = wanted;
-  const reply = await exchange({ url, method, headers, body, signal: signal ?? undefined }, agents);
+  const reply = await send({ url, method, headers, body, signal: signal ?? undefined });
   return new Response(reply.body.length > 0 ? new Uint8Array(reply.body) : null, {
     status: reply.status,
     headers: Object.entries(reply.headers).flatMap(([name, values = []]) =>
@@ -127,38 +135,37 @@ async function fetchThrough(agents: Agents, wanted: Request, signal?: AbortSigna
   });
 }
 
-function clientOf(agents: Agents): HttpClient {
-  return {
-    close: agents.close,
-    request: (request) => exchange(request, agents),
-    fetch: (input, init) => fetchThrough(agents, new Request(input, init), init?.signal),
-  };
-}
-
-/** `extraRootsPem` is trusted beside the system's roots. */
+/**
+ * Trusts Node's roots, the system's and `extraRootsPem`. Loading them all takes as long as two
+ * requests, so it begins with the likeliest, and reads the rest whenever a server is not trusted.
+ */
 export function createHttpClient(options: { extraRootsPem?: string | undefined } = {}): HttpClient {
-  const { extraRootsPem } = options;
-  if (!extraRootsPem) return clientOf(createAgents());
-  // Reading the system's roots takes as long as two requests, so the extra ones are tried alone first.
-  const narrow = clientOf(createAgents(() => [extraRootsPem]));
-  const wide = clientOf(createAgents(() => besideSystemRoots(extraRootsPem)));
-  let needsSystemRoots = false;
-  return {
-    ...wide,
-    async request(request) {
-      if (needsSystemRoots) return wide.request(request);
-      try {
-        return await narrow.request(request);
-      } catch (error) {
-        // The handshake failed, so nothing has been sent yet.
-        if (errnoOf(error) !== 'tls-untrusted') throw error;
-        needsSystemRoots = true;
-        return wide.request(request);
+  const extra = options.extraRootsPem ? [options.extraRootsPem] : undefined;
+  let current = { roots: '', agents: createAgents(extra) };
+  const opened = [current.agents];
+
+  async function request(wanted: HttpRequest): Promise<HttpResponse> {
+    const tried = current;
+    try {
+      return await exchange(wanted, tried.agents);
+    } catch (error) {
+      // The handshake failed, so nothing has been sent yet.
+      if (errnoOf(error) !== 'tls-untrusted') throw error;
+      const roots = [...trustedRoots(), ...(extra ?? [])];
+      if (roots.join() !== current.roots) {
+        current = { roots: roots.join(), agents: createAgents(roots) };
+        opened.push(current.agents);
       }
-    },
+      if (current === tried) throw error;
+      return exchange(wanted, current.agents);
+    }
+  }
+
+  return {
+    request,
+    fetch: (input, init) => fetchThrough(request, new Request(input, init), init?.signal),
     close() {
-      narrow.close();
-      wide.close();
+      for (const agents of opened) agents.close();
     },
   };
 }

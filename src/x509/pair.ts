@@ -7,6 +7,7 @@ import { sameNames } from './names.js';
 import type { CertFacts, Pair } from './types.js';
 
 const CERTIFICATE = /-----BEGIN CERTIFICATE-----[A-Za-z0-9+/=\s]+-----END CERTIFICATE-----/g;
+const MAX_CHAIN = 16;
 const REPLACE_HINT = 'Run `certkeep regenerate`; if it happens again, tell the CA.';
 
 /** Each certificate as PEM with a final newline. Whatever else the text holds is left out. */
@@ -40,7 +41,24 @@ export function issuerNameOf(certificate: X509Certificate): string {
   return printable(commonName ?? name.replaceAll('\n', ', '), 200);
 }
 
-function factsOf(leaf: X509Certificate): CertFacts {
+function signs(parent: X509Certificate, child: X509Certificate): boolean {
+  return child.issuer === parent.subject && child.verify(parent.publicKey);
+}
+
+/** An issuer may be in the chain twice, under two roots. It lasts as long as the later one. */
+function endsOf(leaf: X509Certificate, notAfter: number, chain: X509Certificate[]) {
+  const endOf = ({ validTo }: X509Certificate): number => Date.parse(validTo);
+  const early = chain.map(endOf).filter((end) => end < notAfter);
+  if (early.length === 0) return { issuerNotAfter: null, chainNotAfter: null };
+  const ends = chain.filter((one) => signs(one, leaf)).map(endOf);
+  const issuerEnd = ends.length > 0 ? Math.max(...ends) : Infinity;
+  return {
+    issuerNotAfter: issuerEnd < notAfter ? issuerEnd : null,
+    chainNotAfter: Math.min(...early),
+  };
+}
+
+function factsOf(leaf: X509Certificate, chain: X509Certificate[]): CertFacts {
   const { raw, publicKey } = leaf;
   const fields = readFields(raw);
   return {
@@ -49,6 +67,7 @@ function factsOf(leaf: X509Certificate): CertFacts {
     issuer: issuerNameOf(leaf),
     notBefore: fields.notBefore,
     notAfter: fields.notAfter,
+    ...endsOf(leaf, fields.notAfter, chain),
     keyType: keyTypeOf(publicKey),
     fingerprint: sha256Hex(raw),
     keyId: sha256Hex(fields.publicKeyInfo),
@@ -56,19 +75,47 @@ function factsOf(leaf: X509Certificate): CertFacts {
   };
 }
 
-export function readFacts(fullchainPem: string): CertFacts {
-  return factsOf(readLeaf(fullchainPem));
+function readable(pems: string[]): X509Certificate[] {
+  return pems.flatMap((pem) => {
+    try {
+      return decodeCertificate(pem);
+    } catch {
+      return [];
+    }
+  });
 }
 
-function checkLinks(leaf: X509Certificate, issuerPems: string[]): void {
-  let child = leaf;
-  for (const [index, pem] of issuerPems.entries()) {
-    const parent = readCertificate(pem);
-    if (child.issuer !== parent.subject || !child.verify(parent.publicKey)) {
-      const message = `certificate ${String(index + 1)} of the chain is not signed by the next`;
+export function readFacts(fullchainPem: string): CertFacts {
+  const [leafPem, ...issuerPems] = splitChain(fullchainPem);
+  return factsOf(readCertificate(leafPem), readable(issuerPems));
+}
+
+/**
+ * The leaf, and then whatever leads on from it, in the order given as far as that can be kept.
+ * The leaf is the certificate for `keyId`, or else the first. Text with no such path stays as it is.
+ */
+export function arrangeChain(fullchainPem: string, keyId?: string): string {
+  const rest = readable([...new Set(splitChain(fullchainPem))].slice(0, MAX_CHAIN));
+  const isLeaf = ({ raw }: X509Certificate) => sha256Hex(readFields(raw).publicKeyInfo) === keyId;
+  const path = rest.splice(Math.max(rest.findIndex(isLeaf), 0), 1);
+  for (;;) {
+    const next = rest.findIndex((parent) => path.some((child) => signs(parent, child)));
+    if (next < 0) return path.length > 1 ? path.join('') : fullchainPem;
+    path.push(...rest.splice(next, 1));
+  }
+}
+
+/** A chain may branch, where an issuer is cross-signed (RFC 8446 section 4.4.2). */
+function checkLinks(leaf: X509Certificate, chain: X509Certificate[]): void {
+  const earlier = [leaf];
+  for (const parent of chain) {
+    const isRepeated = earlier.some(({ raw }) => raw.equals(parent.raw));
+    const children = isRepeated ? earlier.slice(-1) : earlier.slice(-MAX_CHAIN);
+    if (!children.some((child) => signs(parent, child))) {
+      const message = `certificate ${String(earlier.length + 1)} of the chain signs none before it`;
       throw new CertkeepError('chain-broken', message, { hint: REPLACE_HINT });
     }
-    child = parent;
+    earlier.push(parent);
   }
 }
 
@@ -81,12 +128,13 @@ export function checkPair(pair: Pair, domains?: string[]): CertFacts {
       hint: REPLACE_HINT,
     });
   }
-  const facts = factsOf(leaf);
+  const chain = issuerPems.map(readCertificate);
+  const facts = factsOf(leaf, chain);
   if (domains && !sameNames(facts.domains, domains)) {
     const list = (names: string[]): string => printable(names.join(', '), 200) || 'no name';
     const message = `the certificate is for ${list(facts.domains)}, not for ${list(domains)}`;
     throw new CertkeepError('names-mismatch', message, { hint: REPLACE_HINT });
   }
-  checkLinks(leaf, issuerPems);
+  checkLinks(leaf, chain);
   return facts;
 }

@@ -7,7 +7,7 @@ export interface Pair {
   fullchainPem: string;
 }
 
-/** What a pair's leaf says. Times are milliseconds since the epoch. */
+/** What a pair's certificates say. Times are milliseconds since the epoch. */
 export interface CertFacts {
   /** Normalised like the config's names. */
   domains: string[];
@@ -16,6 +16,10 @@ export interface CertFacts {
   issuer: string;
   notBefore: number;
   notAfter: number;
+  /** When its issuer expires, if that is before it does. From then on it is no good. */
+  issuerNotAfter: number | null;
+  /** The same for whichever certificate of its chain expires first. */
+  chainNotAfter: number | null;
   /** Undefined for a key that is none of `KEY_TYPES`. */
   keyType: KeyType | undefined;
   /** SHA-256 of the leaf, lower-case hex. */

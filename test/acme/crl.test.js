@@ -5,7 +5,7 @@ import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import http from 'node:http';
 import { join } from 'node:path';
 import fc from 'fast-check';
-import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
+import { afterAll, beforeAll, expect, test } from 'vitest';
 import { openCrlChecker } from '../../src/acme/crl.js';
 import { certificateId } from '../../src/acme/renewal-info.js';
 import { openFileStore } from '../../src/state/files.js';
@@ -62,7 +62,6 @@ function checking(reply) {
   const [stateDir, lines] = [tempDir(), []];
   const check = async (chain, days = 0) => {
     const checker = openCrlChecker(openFileStore(stateDir));
-    onTestFinished(() => checker.close());
     const context = testContext({ now: () => Date.now() + days * DAY });
     const result = await checker.isRevoked(chain, context);
     lines.push(...context.lines);

@@ -8,7 +8,7 @@ import { generateKey } from '../../src/x509/keys.js';
 import { checkPair, splitChain } from '../../src/x509/pair.js';
 import { KEY_TYPES } from '../../src/x509/types.js';
 import { tempDir } from '../support/cli.js';
-import { failureOf, testContext, useLab } from './support.js';
+import { failureOf, testContext, useLab, usePrivateCa } from './support.js';
 
 const lab = useLab({ env: { PEBBLE_WFE_NONCEREJECT: '30', PEBBLE_AUTHZREUSE: '100' } });
 const local = (options) => lab.host({ server: 'selfsigned', acceptTerms: false, ...options });
@@ -24,9 +24,15 @@ function verifyWithOpenssl(rootPem, { fullchainPem }) {
 }
 
 describe.each([
-  ['ACME', () => lab.host(), () => lab.pebble.rootPem()],
-  ['selfsigned', local, localRoot],
-])('the %s issuer', (_name, open, rootOf) => {
+  ['Pebble', () => lab],
+  ['Caddy', () => usePrivateCa('caddy')],
+  ['Vault', () => usePrivateCa('vault')],
+  ['selfsigned', () => ({ host: local })],
+])('the %s issuer', (_name, use) => {
+  const ca = use();
+  const open = ca.host;
+  const rootOf = (host) => ca.server?.rootPem() ?? localRoot(host);
+
   test.each(KEY_TYPES)('certifies an %s key with a chain to its root', async (keyType) => {
     const host = open();
     const pair = await host.order({ keyType });

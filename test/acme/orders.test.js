@@ -224,11 +224,11 @@ describe('renewal information', () => {
     });
   });
 
-  test('is absent for an unknown certificate, and refused when it runs backwards', async () => {
+  test('may be unknown for a certificate, and refused when it runs backwards', async () => {
     lab.relay.renewalInfo = () => undefined;
     const host = lab.host();
     const [issuer, { fullchainPem }] = [await host.issuer(), await host.order()];
-    expect(await issuer.renewalWindow(fullchainPem, host.context)).toBeUndefined();
+    expect(await issuer.renewalWindow(fullchainPem, host.context)).toBe('unknown');
     lab.relay.renewalInfo = { start: end, end: start };
     const error = await failureOf(issuer.renewalWindow(fullchainPem, host.context));
     expect(error.code).toBe('ca-bad-reply');

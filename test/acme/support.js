@@ -1,7 +1,8 @@
 import { once } from 'node:events';
 import http from 'node:http';
-import { afterAll, afterEach, beforeAll } from 'vitest';
-import { startBind, startPebble, startRelay } from '../../pebble/servers.js';
+import { afterAll, afterEach, beforeAll, beforeEach } from 'vitest';
+import { startBind, startPebble, startRelay, whyNotIsolated } from '../../pebble/servers.js';
+import { startCaddyCa, startVault } from '../../pebble/servers.js';
 import { readAccount } from '../../src/acme/account-store.js';
 import { openIssuers } from '../../src/acme/issuers.js';
 import { openFileStore } from '../../src/state/files.js';
@@ -46,11 +47,37 @@ export async function loseReply(_request, forward, response) {
   response.destroy();
 }
 
-/** Pebble behind a relay, BIND and an HTTP-01 responder, for the tests of one file. */
+/** A clock that runs twenty times too fast, so that certkeep's patience with a CA ends sooner. */
+export function hurriedClock(start = Date.now()) {
+  return () => start + (Date.now() - start) * 20;
+}
+
+async function startPebbleLab(httpPort, options) {
+  const bind = await startBind();
+  const pebble = await startPebble({ dnsAddress: bind.address, httpPort, ...options });
+  const relay = await startRelay(pebble);
+  const stop = () => Promise.all([relay, pebble, bind].map((server) => server.stop()));
+  return { bind, pebble, relay, server: { ...relay, rootPem: pebble.rootPem, httpPort, stop } };
+}
+
+/** Pebble behind a relay, BIND and an HTTP-01 responder, for the tests of one file or suite. */
 export function useLab(pebbleOptions = {}) {
+  return useCa((httpPort) => startPebbleLab(httpPort, pebbleOptions));
+}
+
+/** The same with `caddy` or `vault`, and no relay. Its tests skip where it cannot run. */
+export function usePrivateCa(program) {
+  const reason = whyNotIsolated(program);
+  const start = { caddy: startCaddyCa, vault: startVault }[program];
+  beforeEach(({ skip }) => skip(reason !== undefined, reason));
+  return useCa(async (httpPort) => (reason ? {} : { server: await start({ httpPort }) }));
+}
+
+function useCa(start) {
   const answers = new Map();
   const responder = http.createServer(({ url }, response) => {
-    response.end(answers.get(url.split('/').at(-1)) ?? 'no answer');
+    const answer = answers.get(url.split('/').at(-1));
+    response.writeHead(answer ? 200 : 404).end(answer);
   });
   const opened = [];
   let counter = 0;
@@ -62,11 +89,11 @@ export function useLab(pebbleOptions = {}) {
   };
 
   /** One run of certkeep. Another with the same `stateDir` is a restart. */
-  function host({ stateDir = tempDir(), acceptTerms = true, store, ...settings } = {}) {
+  function host({ stateDir = tempDir(), acceptTerms = true, store, now, ...settings } = {}) {
     store ??= openFileStore(stateDir);
-    const ca = { server: lab.relay.directoryUrl, serverCaFile: lab.relay.caFile, ...settings };
+    const ca = { server: lab.server.directoryUrl, serverCaFile: lab.server.caFile, ...settings };
     const issuers = openIssuers({ store, stateDir, acceptTerms });
-    const context = testContext();
+    const context = testContext({ now });
     const progress = [];
     opened.push(issuers);
     async function order({ keyType = 'ec256', keyPem, signal, ...request } = {}) {
@@ -90,21 +117,19 @@ export function useLab(pebbleOptions = {}) {
   const lab = { answers, solver, host };
   beforeAll(async () => {
     await once(responder.listen(0, '127.0.0.1'), 'listening');
-    lab.bind = await startBind();
-    const httpPort = responder.address().port;
-    lab.pebble = await startPebble({ dnsAddress: lab.bind.address, httpPort, ...pebbleOptions });
-    lab.relay = await startRelay(lab.pebble);
+    Object.assign(lab, await start(responder.address().port));
   });
   afterEach(() => {
     for (const issuers of opened.splice(0)) issuers.close();
     answers.clear();
+    if (!lab.relay) return;
     lab.relay.reset();
     Object.assign(lab.relay, { renewalInfo: undefined, profiles: undefined });
   });
   afterAll(async () => {
     responder.close();
     responder.closeAllConnections();
-    await Promise.all([lab.relay, lab.pebble, lab.bind].map((server) => server?.stop()));
+    await lab.server?.stop();
   });
   return lab;
 }
