@@ -46,6 +46,9 @@ function summaryOf({ action, error, status }: JobResult): string {
   const { stdout } = process;
   const time = (iso: string | null): string => formatTime(Date.parse(iso ?? ''));
   if (action === 'waiting') return paint(`waiting until ${time(status.retryAt)}`, 'yellow', stdout);
+  if (action === 'issued' && status.missingNames.length > 0) {
+    return paint(`issued without ${status.missingNames.join(', ')}`, 'yellow', stdout);
+  }
   if (error)
     return paint(
       `${action === 'issued' ? 'issued, but ' : ''}failed (${error.code})`,
@@ -57,7 +60,8 @@ function summaryOf({ action, error, status }: JobResult): string {
   }
   if (status.notAfter === null) return status.state;
   const done = { issued: 'issued', deployed: 'put to use', none: 'nothing to do' }[action];
-  return `${paint(done, 'green', stdout)}, valid until ${time(status.notAfter)}`;
+  const by = action === 'issued' && status.fallback ? ' by a fallback CA' : '';
+  return `${paint(done + by, 'green', stdout)}, valid until ${time(status.notAfter)}`;
 }
 
 interface Batch {

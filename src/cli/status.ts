@@ -23,15 +23,18 @@ function cellsOf(status: CertStatus, now: number): string[] {
   return [name, state, expires, relative(renews, now, 'now'), real ? printable(issuer ?? '') : '-'];
 }
 
-function notesOf({ lastError, hooksPending, retryAt, holds, hosts }: CertStatus): string[] {
+function notesOf(status: CertStatus): string[] {
+  const { lastError, hooksPending, retryAt, holds, hosts, fallback, missingNames } = status;
   return [
+    fallback && 'Issued by a fallback CA; the next renewal starts at `server` again.',
+    missingNames.length > 0 && `Issued without: ${missingNames.join(', ')}`,
     lastError &&
       `${formatTime(Date.parse(lastError.at))}: ${printable(lastError.message)} (${lastError.code})`,
     lastError?.hint && printable(lastError.hint, 2000),
     hooksPending && 'Its hooks are pending; `certkeep issue` runs them.',
     ...holds.map(
-      ({ until, reason }) =>
-        `On hold until ${formatTime(Date.parse(until))}: ${printable(reason, 2000)}`,
+      ({ scope, until, reason }) =>
+        `On hold (${scope}) until ${formatTime(Date.parse(until))}: ${printable(reason, 2000)}`,
     ),
     retryAt && `Next try: ${formatTime(Date.parse(retryAt))}`,
     hosts && `Held by: ${printable(hosts.join(', '), 2000) || 'no host yet'}`,

@@ -11,6 +11,7 @@ import { forCert, type Context } from '../system/context.js';
 import { createLimiter } from '../system/retry.js';
 import { readCsrFile } from '../x509/files.js';
 import { checkAccount, checkCaa, checkClock, checkOffer } from './ca.js';
+import { checkFallbacks } from './fallbacks.js';
 import { attempt, failed, type Finding } from './finding.js';
 import { checkHost } from './host.js';
 import { addressesOf, fetchProbe, withProbe } from './probes.js';
@@ -101,7 +102,8 @@ async function examine(settings: CertSettings, tools: Tools, context: Context) {
   if (trials && solver) {
     findings.push(await attempt('trial', () => trials.run(cert, solver, context)));
   }
-  return findings;
+  const checks = { solver, checkCa: (other: CertSettings) => checkCa(other, tools, context) };
+  return [...findings, ...(await checkFallbacks(cert, checks, context))];
 }
 
 export interface Report {

@@ -57,9 +57,13 @@ function checksOf(cert: CertSettings, solvers: Solvers, context: Context): Check
   const secrets = copies.map((copy) => copy.passwordFile);
   if (csr) checks.push({ about: ['csr', csr], run: () => checkCsr(csr, context) });
   if (ca.server !== SELF_SIGNED) {
-    const { serverCaFile: roots } = ca;
-    secrets.push(ca.eab?.hmacKeyFile);
-    if (roots) checks.push({ about: ['roots', roots], run: () => readRootsFile(roots) });
+    for (const { eab, serverCaFile: roots } of [
+      ca,
+      ...(cert.fallback ?? []).map((one) => one.ca),
+    ]) {
+      secrets.push(eab?.hmacKeyFile);
+      if (roots) checks.push({ about: ['roots', roots], run: () => readRootsFile(roots) });
+    }
     checks.push({
       about: ['challenge', cert.challenge, Object.values(cert.perDomain)],
       run: () => solvers.solverFor(cert, context),

@@ -1,6 +1,6 @@
 import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { afterAll, afterEach, beforeAll, expect, test } from 'vitest';
+import { afterAll, afterEach, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { startBind, startNginx, startPebble, startRelay } from '../../pebble/servers.js';
 import { certkeep, eventually, spawnCertkeep, tempDir, writeConfig } from '../support/cli.js';
 
@@ -81,6 +81,29 @@ test('a sound set-up passes with no order, and leaves no probe behind', async ()
   expect(relay.requests.filter(({ method }) => method === 'POST')).toEqual([]);
   expect(readdirSync(join(webroot, '.well-known/acme-challenge'))).toEqual([]);
   expect(await bind.txt('_acme-challenge.example.test')).toEqual([]);
+});
+
+test("a fallback's CAA and binding are checked before it is needed", async () => {
+  const second = await startRelay(pebble);
+  onTestFinished(second.stop);
+  second.intercept(async (_, forward) => {
+    const meta = { caaIdentities: ['second.test'], externalAccountRequired: true };
+    return { status: 200, body: { ...JSON.parse((await forward()).body), meta } };
+  });
+  const ca = { server: second.directoryUrl, serverCaFile: second.caFile };
+  const { status, failed } = await doctor({
+    'ours.example.test': { fallback: [ca] },
+    bound: {
+      ...byDns('example.test'),
+      fallback: [{ ...ca, eab: { kid: 'a', hmacKeyFile: 'gone' } }],
+    },
+  });
+  expect([status, ...failed]).toEqual([
+    1,
+    expect.stringMatching(/^account: fallback 127\S+: .* without `eab`/),
+    expect.stringMatching(/^caa: fallback 127\S+: .* only ca\.test/),
+    expect.stringMatching(/^account: fallback 127\S+: .*gone/),
+  ]);
 });
 
 test('each fault is named, with what to do', async () => {

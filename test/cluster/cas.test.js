@@ -1,0 +1,45 @@
+import { expect, test } from 'vitest';
+import { dnsChallenge } from '../e2e/site.js';
+import { limited } from '../reconcile/cas.js';
+import { newHost, useLab } from './hosts.js';
+
+const lab = useLab();
+const NAME = 'www.example.test';
+
+function limitAccount() {
+  const refusal = limited('too many new orders', 'new-orders-per-account', 7200);
+  return lab.relay.intercept(({ kind }) => kind === 'newOrder' && refusal);
+}
+
+test("an account's limit binds another host's other certificates, and its status shows that", async () => {
+  limitAccount();
+  const defaults = dnsChallenge(lab.bind);
+  const hosts = [NAME, 'other.example.test'].map((name) =>
+    newHost(lab, { [name]: {} }, { defaults }),
+  );
+  for (const host of hosts) expect((await host.run('issue')).status).toBe(1);
+  expect(lab.relay.count('newOrder')).toBe(1);
+  expect(await hosts[1].status()).toMatchObject([
+    { holds: [{ scope: 'account' }], lastError: { code: 'rate-limited' } },
+  ]);
+  expect((await hosts[1].run('status')).stdout).toMatch(/On hold \(account\) until .*too many new/);
+});
+
+test("a fallback's certificate is shared like any other, and supersedes no host's settings", async () => {
+  const allow = limitAccount();
+  const fallback = [{ server: lab.pebble.directoryUrl, serverCaFile: lab.pebble.caFile }];
+  const defaults = dnsChallenge(lab.bind);
+  const first = newHost(lab, { [NAME]: { fallback } }, { defaults });
+  const second = newHost(lab, { [NAME]: {} }, { defaults });
+  expect((await first.issue()).stdout).toContain('issued by a fallback CA');
+  const pair = first.pair(NAME);
+  allow();
+  for (const host of [second, first]) {
+    await host.issue();
+    expect(host.pair(NAME) === pair).toBe(true);
+    expect(await host.status()).toMatchObject([
+      { state: 'valid', fallback: true, lastError: null },
+    ]);
+  }
+  expect(lab.relay.count('newOrder')).toBe(1);
+});
