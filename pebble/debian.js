@@ -1,7 +1,7 @@
 // Unpacks Debian's or Ubuntu's packages into a cache. Needs no root and installs nothing.
 import { execFileSync } from 'node:child_process';
 import { existsSync, mkdirSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { join, relative } from 'node:path';
 import { fileURLToPath } from 'node:url';
 
 // Under root the servers drop to a user who may be unable to enter the checkout.
@@ -75,7 +75,8 @@ function unpackedPath(name) {
 
 function libraryPath() {
   const bases = ['usr/lib', 'lib'].flatMap((path) => subdirectories(path, /-linux-/));
-  return [...bases, ...bases.map((base) => join(base, 'pulseaudio')), join(ROOT, 'usr/lib')];
+  const inner = ['pulseaudio', 'systemd'].flatMap((name) => bases.map((base) => join(base, name)));
+  return [...bases, ...inner, join(ROOT, 'usr/lib')];
 }
 
 const quote = (text) => `'${text.replaceAll("'", `'\\''`)}'`;
@@ -88,6 +89,13 @@ function writeLauncher(name) {
   if (name === 'certbot') {
     variables.PYTHONPATH = join(ROOT, 'usr/lib/python3/dist-packages');
     command.unshift(unpackedPath('python3') ?? '/usr/bin/python3');
+  }
+  if (name === 'debootstrap') variables.DEBOOTSTRAP_DIR = join(ROOT, 'usr/share/debootstrap');
+  if (name === 'lintian') {
+    const native = subdirectories('usr/lib', /-linux-/).map((base) => relative(ROOT, base));
+    const modules = native.flatMap((base) => subdirectories(join(base, 'perl5'), /^\d/));
+    variables.PERL5LIB = [join(ROOT, 'usr/share/perl5'), ...modules].join(':');
+    variables.PATH = `/usr/bin:/bin:${join(ROOT, 'usr/bin')}`;
   }
   if (name === 'chromium' && existsSync(join(ROOT, 'etc/fonts/fonts.conf'))) {
     variables.FONTCONFIG_PATH = join(ROOT, 'etc/fonts');

@@ -22,17 +22,17 @@ function run(program, args, cwd) {
 }
 
 /** Every suite lies on whichever mirror this machine has for Debian 12 itself. */
-function sourceOf(suite) {
+export function debianMirror() {
   const format = '$(RELEASE) $(REPO_URI)';
   const targets = run('apt-get', ['indextargets', '--no-release-info', '--format', format]);
   const mirror = /^bookworm (\S+)$/m.exec(targets)?.[1];
   if (!mirror) throw new Error('apt has no source for Debian 12');
-  return `deb ${mirror} ${suite} main\n`;
+  return mirror;
 }
 
 function download(name, suite, work) {
   mkdirSync(join(work, 'lists/partial'), { recursive: true });
-  writeFileSync(join(work, 'sources.list'), sourceOf(suite));
+  writeFileSync(join(work, 'sources.list'), `deb ${debianMirror()} ${suite} main\n`);
   const settings = [
     `Dir::Etc::SourceList=${join(work, 'sources.list')}`,
     'Dir::Etc::SourceParts=-',

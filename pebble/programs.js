@@ -38,6 +38,9 @@ export const PACKAGES = {
   bindfs: 'bindfs',
   openssl: 'openssl',
   ip: 'iproute2',
+  lintian: 'lintian',
+  debootstrap: 'debootstrap',
+  'systemd-nspawn': 'systemd-container',
 };
 
 function systemDirectories() {

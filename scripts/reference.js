@@ -10,7 +10,7 @@ import { getDescription, getMetadata } from 'valibot';
 const root = fileURLToPath(new URL('..', import.meta.url));
 
 /** Node cannot import TypeScript. The commands' own modules are left out, as none is run. */
-async function importSource() {
+export async function importSource() {
   const modules = ['config/schema', 'config/json-schema', 'config/options', 'cli/commands'];
   const directory = mkdtempSync(join(tmpdir(), 'certkeep-reference-'));
   const outfile = join(directory, 'source.mjs');
@@ -47,7 +47,7 @@ function typeOf(schema) {
   return { string: 'text', number: 'number', boolean: 'boolean' }[schema.type] ?? 'mapping';
 }
 
-function optionRows(entries, defaults, prefix = '') {
+export function optionRows(entries, defaults, prefix = '') {
   return Object.entries(entries).flatMap(([key, schema]) => {
     const value = defaults[key];
     const fallback = value === undefined ? '' : code(value.join ? `[${value.join(', ')}]` : value);

@@ -1,6 +1,8 @@
 // `npm test`: sets a fresh clone up, then runs vitest with the given arguments.
 import { delimiter } from 'node:path';
+import { whyNoBoot } from '../pebble/boot.js';
 import { fetchSops, fetchVault } from '../pebble/conda.js';
+import { debianRoot } from '../pebble/debian-root.js';
 import { UNPACKED_BIN } from '../pebble/debian.js';
 import { fetchNewerPebble } from '../pebble/newer.js';
 import { ensurePrograms, locate } from '../pebble/programs.js';
@@ -22,6 +24,11 @@ try {
   if (!whyNoRelease()) buildRelease();
 } catch (error) {
   console.error(`${error.message}\nThe tests that need the released version will fail.\n`);
+}
+try {
+  if (!whyNoBoot()) debianRoot();
+} catch (error) {
+  console.error(`${error.message}\nThe tests that boot systemd will fail.\n`);
 }
 
 const env = { ...process.env, PATH: process.env.PATH + delimiter + UNPACKED_BIN };

@@ -8,6 +8,7 @@ import type { Method } from './method.js';
 import type { Providers } from './providers.js';
 import { createListenerPool, type ListenerPool } from './shared-listener.js';
 import type { Challenge, ChallengeType, Solver } from './solver.js';
+import { awaitWebServer } from './web-server.js';
 
 export interface Solvers {
   /** Reads credentials, and throws if they are unusable. It uses no network. */
@@ -99,7 +100,10 @@ async function openSolver(cert: CertSettings, shared: Shared, context: Context):
   return {
     typeFor: (domain) => TYPES[settingsFor(cert, domain).kind],
     pauseAfter: (domain) => methods.get(JSON.stringify(settingsFor(cert, domain)))?.pauseMs,
-    present: (challenges) => inEachMethod('present', challenges),
+    async present(challenges) {
+      await inEachMethod('present', challenges);
+      if (challenges.some(({ type }) => type === 'http-01')) await awaitWebServer(context);
+    },
     cleanUp: (challenges) => inEachMethod('cleanUp', challenges),
   };
 }

@@ -181,6 +181,16 @@ export const COMMANDS: CommandSpec[] = [
     load: () => import('./snippet.js'),
   },
   {
+    name: 'install-units',
+    arguments: [],
+    summary: 'write the systemd units for this copy of certkeep, and enable the daemon',
+    options: [
+      option('--timer', 'enable the hourly timer in place of the daemon'),
+      option('--dir <dir>', 'only write the units, into this directory'),
+    ],
+    load: () => import('./install-units.js'),
+  },
+  {
     name: 'tsig-keygen',
     arguments: ['[key-name]'],
     summary: "write BIND's key file and the matching credentials file",

@@ -1,7 +1,7 @@
 import { findConfig, loadConfig } from '../config/load.js';
 import type { Config } from '../config/settings.js';
 import { Daemon, saveMemory } from '../daemon/daemon.js';
-import { announceReady, takeNotifySocket } from '../daemon/systemd.js';
+import { announceReady, takeSystemd } from '../daemon/systemd.js';
 import { attend } from '../state/presence.js';
 import type { Context } from '../system/context.js';
 import { SECOND } from '../system/time.js';
@@ -34,7 +34,7 @@ function exitInTime({ signal, log }: Context): void {
 export async function run(session: Session, _args: string[], flags: Flags): Promise<number> {
   const { signal } = session.context;
   const onHangup = watchHangups();
-  const notifySocket = takeNotifySocket();
+  const systemd = takeSystemd();
   const log = await createDaemonLogger({ json: session.json, verbose: flags.verbose === true });
   const context = { ...session.context, log };
   exitInTime(context);
@@ -53,7 +53,7 @@ export async function run(session: Session, _args: string[], flags: Flags): Prom
   onHangup(() => daemon.requestReload());
   try {
     await daemon.start();
-    if (notifySocket) await announceReady(notifySocket, log);
+    if (systemd) await announceReady(systemd, context);
     await daemon.followConfig(load);
   } catch (error) {
     if (!signal.aborted) throw error;

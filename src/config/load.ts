@@ -126,7 +126,12 @@ function claimCopies(cert: CertSettings, place: Place, writers: Map<string, stri
   }
 }
 
-function readCerts(sources: Source[], defaults: Options<CertOptions>, stateDir: string) {
+function readCerts(
+  sources: Source[],
+  defaults: Options<CertOptions>,
+  stateDir: string,
+  only: string[] | undefined,
+) {
   const certs: CertSettings[] = [];
   const defined = new Map<string, Place>();
   const shared = sharedBy(defaults, stateDir);
@@ -139,6 +144,7 @@ function readCerts(sources: Source[], defaults: Options<CertOptions>, stateDir: 
   checkEntries(count, 'mapping');
   for (const { parent, entries } of sections) {
     for (const [name, raw] of entries) {
+      if (only && !only.includes(name)) continue;
       const place = parent.at(name);
       const fault = certNameFault(name);
       if (fault) place.error(fault);
@@ -198,6 +204,7 @@ export async function parseConfig(
   file: string,
   context: Context,
   changedAt = 0,
+  only?: string[],
 ): Promise<Config> {
   const version = { files: [file], changedAt };
   const reading: Reading = { context, bytes: 0, version, errors: [], notes: [] };
@@ -211,7 +218,7 @@ export async function parseConfig(
   const { values } = globals;
   const stateDir = values.stateDir ?? DEFAULTS.stateDir;
   const included = await readIncludes(globals, file, reading);
-  const certs = readCerts([main, ...included], defaults, stateDir);
+  const certs = readCerts([main, ...included], defaults, stateDir, only);
   if (reading.errors.length > 0) throw new ConfigError(reading.errors);
 
   const notes = reading.notes.slice(0, MAX_NOTES).map(describeProblem);
@@ -232,12 +239,13 @@ export async function parseConfig(
   };
 }
 
-export async function loadConfig(path: string, context: Context): Promise<Config> {
+/** With `only`, the other certificates are not read, and so may be wrong. */
+export async function loadConfig(path: string, context: Context, only?: string[]): Promise<Config> {
   const file = resolve(path);
   try {
     // Before the reading, so that a change made meanwhile counts as a later one.
     const changedAt = changedAtOf(file);
-    const config = await parseConfig(await readConfigFile(file), file, context, changedAt);
+    const config = await parseConfig(await readConfigFile(file), file, context, changedAt, only);
     loadBundlesFor(config, context.log);
     return config;
   } catch (error) {

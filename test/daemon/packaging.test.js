@@ -13,8 +13,10 @@ test.skipIf(lacks('systemd-analyze'))('systemd finds no fault in the units (need
   const wait = 'certkeep-wait@example.org.service';
   const user = `[Unit]\nRequires=${wait}\nAfter=${wait}\n[Service]\nExecStart=/bin/sh\n`;
   writeFileSync(join(directory, 'certkeep-user.service'), user);
-  const units = readdirSync(directory).map((name) => join(directory, name));
-  const { status, stderr } = spawnSync('systemd-analyze', ['verify', ...units], {
+  const units = readdirSync(directory)
+    .filter((name) => !name.endsWith('.d'))
+    .map((name) => join(directory, name));
+  const { status, stderr } = spawnSync('systemd-analyze', ['verify', '--man=no', ...units], {
     encoding: 'utf8',
   });
   expect(stderr).not.toContain('certkeep');

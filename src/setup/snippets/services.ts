@@ -48,6 +48,10 @@ export const systemd: Snippet = (cert) => [
   '# so it needs a restart. In certs.yaml:',
   '#   reloadServices: [SERVICE]',
   '#   reloadCommand: [systemctl, try-restart]',
+  '[Unit]',
+  '# A file that is not there yet would fail the service at its first boot.',
+  'Wants=certkeep-placeholders.service',
+  'After=certkeep-placeholders.service',
   '[Service]',
   ...['fullchain.pem', 'key.pem'].map(
     (file) => `LoadCredential=${file}:${livePath(cert, file).replaceAll('%', '%%')}`,
