@@ -59,7 +59,7 @@ export async function openArchive(file: string, recipients: string[]) {
     }
     pack.finalize();
     const chunks: Buffer[] = [];
-    for await (const chunk of pack) chunks.push(chunk as Buffer);
+    for await (const chunk of pack) chunks.push(chunk);
     await writeFileAtomic(file, await encrypter.encrypt(Buffer.concat(chunks)), { mode: 0o600 });
   };
 }
@@ -100,7 +100,7 @@ async function unpack(file: string, archive: Uint8Array): Promise<Entries> {
         throw badBackup(file, `holds ${printable(name, 100)}, which is no small, plain file`);
       }
       const chunks: Buffer[] = [];
-      for await (const chunk of entry) chunks.push(chunk as Buffer);
+      for await (const chunk of entry) chunks.push(chunk);
       entries.set(name, Buffer.concat(chunks).toString());
     }
   } catch (error) {

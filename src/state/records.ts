@@ -153,7 +153,7 @@ async function read(store: Store, collection: string, name: string): Promise<unk
 
 /** One bad field must not cost a pair that waits to be installed, or the list of compromised keys. */
 function salvage(stored: unknown): CertRecord {
-  const fields = Object.entries(stored ?? {}).filter(([key, value]) =>
+  const fields = Object.entries<unknown>({ ...(stored ?? {}) }).filter(([key, value]) =>
     v.is(CertRecord, { [key]: value }),
   );
   return v.parse(CertRecord, Object.fromEntries(fields));
