@@ -37,7 +37,7 @@ certs:
     # "certkeep tsig-keygen" writes this file. It may be encrypted with SOPS: see docs/secrets.md.
     environmentFile: /var/lib/secrets/certs.secret
     # Runs in the certificate's directory after each renewal.
-    postRun: setfacl -m u:postfix:rx . && setfacl -m u:postfix:r *.pem
+    postRun: setfacl -RP -m u:postfix:rX .
     readers: [postfix]
     reloadServices: [postfix]
 

@@ -7,7 +7,7 @@ import { UsageError } from '../system/errors.js';
 import { commandFor, pathOf, providerOf } from './flags.js';
 import type { Flags, Session } from './session.js';
 
-function readFlags({ stateDir, server, webroot, dnsProvider }: Flags): ImportFlags {
+function readFlags({ stateDir, server, webroot, dnsProvider, keepPaths }: Flags): ImportFlags {
   if (webroot && dnsProvider) {
     throw new UsageError('bad-usage', 'give either --webroot or --dns-provider, not both');
   }
@@ -16,6 +16,7 @@ function readFlags({ stateDir, server, webroot, dnsProvider }: Flags): ImportFla
     server: typeof server === 'string' ? resolveServer(server) : undefined,
     webroot: pathOf(webroot),
     dnsProvider: providerOf(dnsProvider),
+    keepPaths: keepPaths === true,
   };
 }
 
@@ -33,8 +34,9 @@ export async function run(session: Session, args: string[], given: Flags): Promi
     session.print(`Wrote ${file} with these certificates:\n${listOf(names)}`);
     session.print(`Accounts imported: ${String(accounts)}`);
     if (left.length > 0) session.print(`Not carried over:\n${listOf(left)}`);
+    const repoint = flags.keepPaths ? '' : `, point your services at ${stateDir}/NAME,`;
     session.print(
-      `Next: run \`${commandFor(session)} issue\`, point your services at ${stateDir}/NAME, and turn off the renewals of ${client}.`,
+      `Next: run \`${commandFor(session)} issue\`${repoint} and turn off the renewals of ${client}.`,
     );
   }
   return 0;

@@ -246,6 +246,7 @@ export function resolveCert(
   if (domains.length > MAX_NAMES) place.error('a certificate is limited to 1,000 names');
   const ca = inheritsAll(OPTION_GROUPS.CA) ? shared.ca : resolveCa(options);
   if (ca.server !== SELF_SIGNED) noteCoveredNames(domains, place);
+  noteUnsafeHook(options, place);
   // What follows from an option that has been refused already is not worth a second error.
   const isUndecided =
     own.invalid.some((key) => DECIDES_CHALLENGE.has(key) || /domain/i.test(key)) ||

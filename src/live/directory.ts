@@ -9,6 +9,12 @@ const O_HOLD = process.platform === 'linux' ? 0o10000000 : O_RDONLY;
 const MAX_FILE_BYTES = 2 * 1024 * 1024;
 const MAX_LINKS = 40;
 
+/** Where a walk has reached the target of a link that `uid` controls. */
+interface LinkEnd {
+  link: string;
+  uid: number;
+}
+
 /**
  * A directory held open. Its owner may rename or replace anything on the way to it while we work,
  * so names are looked up through the descriptor where the system allows that.
@@ -28,23 +34,36 @@ export class HeldDirectory {
     }
   }
 
-  /** Walks an absolute path, following only links that no less trusted user can have planted. */
+  /**
+   * Walks an absolute path. A link that a less trusted user can have planted is followed only to a
+   * directory of that user's own, and the directories made below it are given to them.
+   */
   static walk(path: string, options: { create: boolean }): HeldDirectory {
-    const parts = path.split('/');
+    const steps: (string | LinkEnd)[] = path.split('/');
     let here = new HeldDirectory(fs.openSync('/', O_HOLD), '/');
+    let passed: LinkEnd | undefined;
     try {
-      for (let part = parts.shift(), links = 0; part !== undefined; part = parts.shift()) {
-        if (part === '') continue;
-        const stats = lstatIfExists(here.at(part));
-        let [via, shown] = [here.at(part), join(here.path, part)];
+      for (let step = steps.shift(), links = 0; step !== undefined; step = steps.shift()) {
+        if (typeof step !== 'string') {
+          if (here.stat().uid !== step.uid) throw unsafeLink(step.link);
+          passed = step;
+          continue;
+        }
+        if (step === '') continue;
+        const isInLink = steps.some((later) => typeof later !== 'string');
+        if (step === '..' && passed && !isInLink) throw unsafeLink(passed.link);
+        const stats = lstatIfExists(here.at(step));
+        let [via, shown] = [here.at(step), join(here.path, step)];
         if (stats?.isSymbolicLink()) {
-          const trusted = isTrusted(stats.uid) && isTrusted(here.stat().uid);
-          if (!trusted || ++links > MAX_LINKS) throw unsafeLink(shown);
+          if (++links > MAX_LINKS) throw unsafeLink(shown);
+          const uid = [stats.uid, here.stat().uid].find((owner) => !isTrusted(owner));
           const target = fs.readlinkSync(via);
-          parts.unshift(...target.split('/'));
+          // Its owner may have put another link there since.
+          if (lstatIfExists(via)?.ino !== stats.ino) throw unsafeLink(shown);
+          steps.unshift(...target.split('/'), ...(uid === undefined ? [] : [{ link: shown, uid }]));
           if (!target.startsWith('/')) continue;
           via = shown = '/';
-        } else if (!stats && options.create) here.makePublicChild(part);
+        } else if (!stats && options.create && !isInLink) here.makePublicChild(step, passed?.uid);
         const next = new HeldDirectory(fs.openSync(via, O_HOLD | O_DIRECTORY | O_NOFOLLOW), shown);
         here.close();
         here = next;
@@ -76,11 +95,14 @@ export class HeldDirectory {
     }
   }
 
-  private makePublicChild(name: string): void {
+  private makePublicChild(name: string, uid: number | undefined): void {
     if (!this.makeChild(name, 0o755)) return;
     const child = this.child(name);
     try {
+      // Its parent's owner may have put another directory there since.
+      if (child.list().length > 0) return;
       fs.fchmodSync(child.fd, 0o755);
+      if (uid !== undefined && process.geteuid?.() === 0) fs.fchownSync(child.fd, uid, -1);
     } finally {
       child.close();
     }

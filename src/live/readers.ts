@@ -159,7 +159,9 @@ function remedy(user: string, gate: Gate, cert: CertSettings): string {
     cert.group === undefined
       ? `Set \`group\` to a group that ${user} is in`
       : `Add ${user} to the group (usermod -aG ${cert.group} ${user})`;
-  const byAcl = `setfacl -m u:${user}:rx . && setfacl -m u:${user}:r *.pem`;
+  // The directory's owner can plant links in it, so root must not be the one to follow them.
+  const asOwner = cert.owner === undefined ? '' : `setpriv --reuid ${cert.owner} `;
+  const byAcl = `${asOwner}setfacl -RP -m u:${user}:rX .`;
   const late = grantsByAcl(cert) ? ' (it does not run for a placeholder)' : '';
   return `${byGroup}, or put this in postRun: ${byAcl}${late}`;
 }

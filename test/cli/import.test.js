@@ -84,10 +84,16 @@ describe('certbot', () => {
   test('its state causes no order, stays unchanged, and renews on its account', async () => {
     const before = filesIn(certbotDir);
     const imported = await importFrom('certbot', certbotDir);
-    expect(imported).toMatchObject({ status: 0, stdout: expect.stringContaining('pre_hook') });
+    expect(imported).toMatchObject({ status: 0, stderr: '' });
     expect(parse(imported.read('certs.yaml'))).toMatchObject({
       defaults: { keyType: 'rsa2048' },
-      certs: { 'www.example.test': { extraDomainNames: ['example.test'], reuseKey: true } },
+      certs: {
+        'www.example.test': {
+          extraDomainNames: ['example.test'],
+          reuseKey: true,
+          preOrder: 'true',
+        },
+      },
     });
     await expectNoOrderThenRenewalOn(jsonNamed(certbotDir, 'regr.json').uri, imported);
     expect(imported.read('state/www.example.test/hooked')).toBe('www.example.test example.test\n');
@@ -116,15 +122,75 @@ describe('certbot', () => {
 
   test('None is no value, and what needs a person is listed', async () => {
     const source = withAuthenticator(
-      'preferred_chain = None\nallow_subset_of_names = False\ndeploy_hook = cat privkey.pem',
+      'preferred_chain = None\nallow_subset_of_names = False\ninstaller = nginx\nnovel_option = 1',
     );
     const file = join(source, 'renewal/www.example.test.conf');
     fs.writeFileSync(file, `renew_before_expiry = 3 weeks\n${fs.readFileSync(file)}`);
     const { read, stdout } = await importFrom('certbot', source);
     const cert = parse(read('certs.yaml')).certs['www.example.test'];
     expect([cert.preferredChain, cert.validMinDays]).toEqual([undefined, 21]);
-    expect(stdout).toContain('the key is key.pem');
+    expect(stdout).toMatch(/installer: point that server[^]*novel_option: certkeep has no such/);
     expect(stdout).not.toContain('allow_subset_of_names');
+  });
+
+  test("a deploy hook finds the files under certbot's names", async () => {
+    const proxy = join(tempDir(), 'proxy.pem');
+    const hook = `cd "$RENEWED_LINEAGE"; cat fullchain.pem privkey.pem > ${proxy}; basename "$PWD" > ${proxy}.name`;
+    const { run, read } = await importFrom(
+      'certbot',
+      withAuthenticator(`renew_hook = '''${hook}'''`),
+    );
+    expect(await run('issue', '--force')).toMatchObject({ status: 0 });
+    const live = ['fullchain', 'key'].map((file) => read(`state/www.example.test/${file}.pem`));
+    expect(fs.readFileSync(proxy, 'utf8')).toBe(live.join(''));
+    expect(fs.readFileSync(`${proxy}.name`, 'utf8')).toBe('www.example.test\n');
+  });
+
+  test('the hooks of renewal-hooks/ and cli.ini are carried, and the rest of them listed', async () => {
+    const source = withAuthenticator(
+      'pre_hook = None\nrenew_hook = None\nallow_subset_of_names = True',
+    );
+    const log = join(tempDir(), 'log');
+    fs.mkdirSync(join(source, 'renewal-hooks/deploy'), { recursive: true });
+    const script = `#!/bin/sh\ntest -s "$RENEWED_LINEAGE/privkey.pem" && echo deploy >> ${log}\n`;
+    fs.writeFileSync(join(source, 'renewal-hooks/deploy/a b.sh'), script, { mode: 0o755 });
+    fs.writeFileSync(join(source, 'renewal-hooks/deploy/notes'), '');
+    fs.writeFileSync(
+      join(source, 'cli.ini'),
+      `post-hook = echo post >> ${log}\nmax-log-backups = 0\n`,
+    );
+    const { run, stdout, read } = await importFrom('certbot', source);
+    expect(stdout).toMatch(/cli.ini: max_log_backups[^]*deploy\/notes/);
+    expect(read('certs.yaml')).toContain('allowSubsetOfNames: true');
+    expect(await run('issue')).toMatchObject({ status: 0 });
+    expect(fs.readFileSync(log, 'utf8')).toBe('deploy\npost\n');
+  });
+
+  test("--keep-paths keeps certbot's live files up to date, and leaves its archive alone", async () => {
+    const source = withAuthenticator('');
+    const archive = filesIn(join(source, 'archive'));
+    const { run, read } = await importFrom('certbot', source, '--keep-paths');
+    expect(await run('issue', '--force')).toMatchObject({ status: 0 });
+    const old = (file) => fs.readFileSync(join(source, 'live/www.example.test', file), 'utf8');
+    expect(old('privkey.pem') + old('cert.pem') + old('chain.pem')).toBe(
+      read('state/www.example.test/full.pem'),
+    );
+    expect(old('fullchain.pem')).toBe(read('state/www.example.test/fullchain.pem'));
+    expect(fs.statSync(join(source, 'live/www.example.test/privkey.pem')).mode & 0o777).toBe(0o600);
+    expect(filesIn(join(source, 'archive'))).toEqual(archive);
+  });
+
+  test("a DNS plug-in's propagation time is carried, and its unknown settings listed", async () => {
+    const ini = join(tempDir(), 'dns.ini');
+    fs.writeFileSync(
+      ini,
+      'dns_rfc2136_server = 127.0.0.1\ndns_rfc2136_sign_query = true\nMARKED==\n',
+    );
+    const lines = `authenticator = dns-rfc2136\ndns_rfc2136_credentials = ${ini}\ndns_rfc2136_propagation_seconds = 300`;
+    const { read, stdout } = await importFrom('certbot', withAuthenticator(lines));
+    expect(parse(read('certs.yaml')).certs['www.example.test'].dnsPropagationWait).toBe(300);
+    expect(stdout).toContain('dns_rfc2136_sign_query');
+    expect(stdout).not.toContain('MARKED');
   });
 
   test('a refused flag is explained without the line of a file that was never written', async () => {
@@ -181,6 +247,18 @@ describe('lego', () => {
     await expectNoOrderThenRenewalOn(accountUrl(), imported);
   });
 
+  test("--keep-paths keeps lego's files up to date", async () => {
+    const source = tempDir();
+    fs.cpSync(legoDir, source, { recursive: true });
+    const flags = ['--webroot', 'w', '--server', relay.directoryUrl, '--keep-paths'];
+    const { run, read, edit } = await importFrom('lego', source, ...flags);
+    edit(listening);
+    expect(await run('issue', '--force')).toMatchObject({ status: 0 });
+    const old = (ending) =>
+      fs.readFileSync(join(source, `certificates/lego.example.test.${ending}`), 'utf8');
+    expect(old('key') + old('crt')).toBe(read('state/lego.example.test/full.pem'));
+  });
+
   test('a CA that version 4 did not record has to be named', async () => {
     const { status, stderr } = await importFrom('lego', legoDir, '--webroot', 'w');
     expect([status, stderr]).toEqual([2, expect.stringContaining('give --server')]);
@@ -220,9 +298,13 @@ describe('lego', () => {
     const defaults = { email: 'b@example.test', server: relay.directoryUrl };
     const json = join(tempDir(), 'acme.json');
     fs.writeFileSync(json, JSON.stringify({ acceptTerms: true, defaults, certs: { site } }));
-    const imported = await importFrom('nixos', json);
+    const imported = await importFrom('nixos', json, '--keep-paths');
     expect(imported.stdout).toContain('site: extraLegoFlags');
+    expect(imported.stdout).toContain('renewInterval');
     await expectNoOrderThenRenewalOn(accountUrl(), imported);
+    expect(fs.readFileSync(join(directory, 'full.pem'), 'utf8')).toBe(
+      imported.read('state/site/full.pem'),
+    );
   });
 });
 

@@ -1,14 +1,14 @@
 import { execFileSync, spawnSync } from 'node:child_process';
 import { once } from 'node:events';
-import { appendFileSync, existsSync, mkdirSync, writeFileSync } from 'node:fs';
+import { appendFileSync, existsSync, mkdirSync, symlinkSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { connect } from 'node:tls';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { smtpdVersion } from '../../pebble/newer.js';
 import { accepts } from '../../pebble/ports.js';
 import * as servers from '../../pebble/servers.js';
-import { certkeep, eventually, tempDir, writeConfig } from '../support/cli.js';
-import { isRoot, NOBODY, read } from './support.js';
+import { certkeep, eventually, ROOT, tempDir, writeConfig } from '../support/cli.js';
+import { isRoot, modeOf, NOBODY, read } from './support.js';
 
 const NAME = 'www.example.test';
 const ALIAS = 'example.test';
@@ -61,6 +61,18 @@ const WEB_SERVERS = {
     return servers.startNginx({ config });
   },
 
+  async haproxy(snippet, port) {
+    const file = join(tempDir(), 'haproxy.cfg');
+    const local = snippet
+      .replace(':443 ', `127.0.0.1:${port} `)
+      .replace(':80\n', `127.0.0.1:${pebble.httpPort}\n`);
+    const timeouts = ['connect', 'client', 'server'].map((kind) => `  timeout ${kind} 30s\n`);
+    writeFileSync(file, `defaults\n${timeouts.join('')}${local}`);
+    const ready = (output) => output.includes('Loading success');
+    const server = await servers.startProcess('haproxy', ['-W', '-db', '-f', file], { ready });
+    return { ...server, reloadCommand: ['sh', '-c', `kill -USR2 ${server.pid}`] };
+  },
+
   async apache(snippet, port) {
     const directory = tempDir();
     const modules = 'mpm_event authz_core alias rewrite ssl proxy proxy_http'.split(' ');
@@ -88,6 +100,7 @@ test.each([
   ['nginx', 'listenHTTP'],
   ['apache', 'webroot'],
   ['apache', 'listenHTTP'],
+  ['haproxy', 'listenHTTP'],
 ])(
   '%s starts on the placeholder, passes on the %s challenge and serves the result',
   async (kind, by) => {
@@ -231,7 +244,7 @@ test("a postRun's setfacl gives access after a renewal, and after a run with not
   const { live, configure, run, succeed } = await site({ ...listener(), readers: [reader] });
   const { status, stdout, stderr } = await run('check');
   expect([status, stdout + stderr]).toEqual([1, expect.stringContaining('cannot enter')]);
-  configure({ postRun: `setfacl -m u:${reader}:rx . && setfacl -m u:${reader}:r *.pem` });
+  configure({ postRun: `setfacl -RP -m u:${reader}:rX .` });
   const keys = new Set();
   for (const args of [['issue'], ['issue', '--force'], ['issue']]) {
     await succeed(...args);
@@ -259,3 +272,112 @@ test('a copy that failed stays pending, and its service is restarted once it is 
   await succeed('issue');
   expect(read(log)).toBe(restarts);
 });
+
+/** Runs `script` with the unpacked package's files at their usual paths, and with its users. */
+function asInstalled(directory, users, script) {
+  const ids = users.map((name, index) => [name, 64_010 + index]);
+  const add = (file, line) => `${ids.map(line).join('\n')}\n${read('/etc', file)}`;
+  const passwd = add('passwd', ([name, id]) => `${name}:x:${id}:${id}::/run:/bin/false`);
+  writeFileSync(join(directory, 'passwd'), passwd);
+  writeFileSync(
+    join(directory, 'group'),
+    add('group', ([name, id]) => `${name}:x:${id}:`),
+  );
+  writeFileSync(join(directory, 'resolv.conf'), 'nameserver 127.0.0.1\n');
+  const unpacked = servers.packageFile('/usr/lib/postfix/sbin').replace('/lib/postfix/sbin', '');
+  const setUp = `cd "$0"
+    for f in passwd group resolv.conf; do [ ! -e /etc/$f ] || mount --bind $f /etc/$f; done
+    [ ${unpacked} = /usr ] || mount -t overlay -o lowerdir=/usr:${unpacked} none /usr
+    for d in /run /var/spool /var/lib; do mount -t tmpfs -o mode=755 none $d; done`;
+  return ['-m', 'sh', '-ec', `${setUp}\n${script}`, directory];
+}
+
+const MAIL_SERVERS = {
+  postfix: {
+    protocol: 'smtp',
+    users: ['postfix', 'postdrop'],
+    config: (snippet, port, directory) => ({
+      'main.cf': `compatibility_level = 3.6\nmyhostname = ${NAME}\ninet_protocols = ipv4
+        \nalias_maps =\nlocal_recipient_maps =\nsmtpd_peername_lookup = no\nmeta_directory = ${directory}
+        \n${read(servers.packageFile('/usr/share/postfix/main.cf.tls'))}\n${snippet}`,
+      'master.cf': `127.0.0.1:${port} inet n - n - - smtpd\ntlsmgr unix - - n 1000? 1 tlsmgr
+        \nproxymap unix - - n - - proxymap\nanvil unix - - n - 1 anvil\n`,
+    }),
+    script: `install -d -o postfix /var/lib/postfix /var/spool/postfix/private /var/spool/postfix/public
+      mkdir /var/spool/postfix/pid
+      exec /usr/lib/postfix/sbin/master -d -c "$0"`,
+  },
+  dovecot: {
+    protocol: 'imap',
+    users: ['dovecot', 'dovenull'],
+    config: (snippet, port) => ({
+      'dovecot.conf': `protocols = imap\nlisten = 127.0.0.1\nlog_path = /dev/stderr
+        passdb {\ndriver = static\n}
+        service imap-login {\ninet_listener imap {\nport = ${port}\n}\ninet_listener imaps {\nport = 0\n}\n}
+        ${snippet}`,
+    }),
+    script: 'exec /usr/sbin/dovecot -F -c "$0/dovecot.conf"',
+  },
+};
+
+test.for(Object.keys(MAIL_SERVERS))(
+  '%s starts on the placeholder and then serves the certificate',
+  async (kind, { skip }) => {
+    skip(
+      !isRoot || spawnSync('unshare', ['-m', 'true']).status !== 0,
+      'needs root and a mount namespace',
+    );
+    servers.findProgram(kind);
+    const { protocol, users, config, script } = MAIL_SERVERS[kind];
+    const [port, etc] = [await servers.freePort(), tempDir()];
+    const { configure, succeed } = await site(listener());
+    for (const [name, text] of Object.entries(
+      config(await succeed('snippet', kind, NAME), port, etc),
+    )) {
+      writeFileSync(join(etc, name), text);
+    }
+    const options = { ready: () => accepts(port), detached: true };
+    const { pid } = stopLater(
+      await servers.startProcess('unshare', asInstalled(etc, users, script), options),
+    );
+    writeFileSync(join(etc, 'root.pem'), await pebble.rootPem());
+    const client = `s_client -starttls ${protocol} -connect 127.0.0.1:${port} -CAfile ${etc}/root.pem -brief`;
+    const handshake = () =>
+      String(
+        spawnSync(servers.findProgram('openssl').path, client.split(' '), { timeout: 60_000 })
+          .stderr,
+      );
+    expect(handshake()).toMatch(/Verification error: self.signed/);
+
+    configure({
+      reloadServices: [kind],
+      reloadCommand: ['sh', '-c', `kill -HUP ${pid}`],
+      verify: [`${protocol}://127.0.0.1:${port}`],
+    });
+    await succeed('issue');
+    await eventually(() => expect(handshake()).toContain('Verification: OK'));
+  },
+);
+
+test.skipIf(!isRoot)(
+  "the ACL recipes follow no link of the directory's owner (needs root)",
+  async () => {
+    const { directory, live, configure, run, succeed } = await site({
+      ...listener(),
+      owner: 'nobody',
+      readers: ['daemon'],
+    });
+    const secret = join(directory, 'secret');
+    writeFileSync(secret, '', { mode: 0o600 });
+    symlinkSync(secret, join(live, 'x.pem'));
+    const { stdout, stderr } = await run('check');
+    const [hinted] = /setpriv .* \./.exec(stdout + stderr);
+    const [documented] = /(?<=postRun: )setfacl .*/.exec(read(ROOT, 'docs/services.md'));
+    for (const postRun of [hinted, documented.replace('postfix', 'daemon')]) {
+      configure({ postRun });
+      await succeed('issue', '--force');
+      await succeed('check');
+      expect(modeOf(secret)).toBe(0o600);
+    }
+  },
+);

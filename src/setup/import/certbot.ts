@@ -2,8 +2,10 @@ import { createPrivateKey, type JsonWebKey } from 'node:crypto';
 import { join } from 'node:path';
 import * as v from 'valibot';
 import { resolveServer } from '../../config/servers.js';
+import { ifExists } from '../../system/files.js';
 import { readFacts } from '../../x509/pair.js';
 import type { Pair } from '../../x509/types.js';
+import { hookOptions, readHookDirectories, type Hooks } from './certbot-hooks.js';
 import {
   readText,
   type FoundCert,
@@ -14,10 +16,12 @@ import {
   readPair,
   type Found,
   type FoundAccount,
+  type ImportFlags,
 } from './found.js';
 import { parseIni, type Ini } from './ini.js';
 
 type Challenge = Pick<FoundCert, 'options' | 'credentials'>;
+type Leave = (what: string) => void;
 type Values = Map<string, string>;
 
 /** The keys of a DNS plug-in's credentials file, and the variables that take their place. */
@@ -39,7 +43,12 @@ function hostPort(host: string, port: string): string {
   return `${host.includes(':') ? `[${host}]` : host}:${port}`;
 }
 
-async function dnsChallenge(provider: string, params: Values): Promise<Challenge> {
+function dnsOptions(provider: string, params: Values): Challenge['options'] {
+  const wait = params.get(`dns_${provider}_propagation_seconds`);
+  return { dnsProvider: provider, dnsPropagationWait: wait && Number(wait) };
+}
+
+async function dnsChallenge(provider: string, params: Values, leave: Leave): Promise<Challenge> {
   const file = params.get(`dns_${provider}_credentials`) ?? '';
   const values = parseIni(await readText(file)).get('') ?? new Map<string, string>();
   const credentials: Record<string, string> = {};
@@ -53,7 +62,13 @@ async function dnsChallenge(provider: string, params: Values): Promise<Challenge
     const value = values.get(key);
     if (value !== undefined) credentials[variable] = value;
   }
-  return { options: { dnsProvider: provider }, credentials };
+  for (const key of values.keys()) {
+    const isCarried = Object.hasOwn(VARIABLES, key) || /^dns_rfc2136_(server|port)$/.test(key);
+    // A line that is no setting may be a secret that has lost its name.
+    if (!isCarried)
+      leave(`${/^dns_\w+$/.test(key) ? key : 'a line'} in ${file}: certkeep has no such setting`);
+  }
+  return { options: dnsOptions(provider, params), credentials };
 }
 
 function webrootChallenge(ini: Ini, params: Values, pair: Pair): Challenge {
@@ -68,7 +83,7 @@ function webrootChallenge(ini: Ini, params: Values, pair: Pair): Challenge {
 }
 
 /** The options that prove names as a lineage's authenticator did. */
-async function certbotChallenge(ini: Ini, pair: Pair): Promise<Challenge> {
+async function certbotChallenge(ini: Ini, pair: Pair, leave: Leave): Promise<Challenge> {
   const params = renewalParams(ini);
   const authenticator = params.get('authenticator') ?? 'none';
   switch (authenticator) {
@@ -79,10 +94,10 @@ async function certbotChallenge(ini: Ini, pair: Pair): Promise<Challenge> {
       return { options: { listenHTTP: hostPort(address, params.get('http01_port') ?? '80') } };
     }
     case 'dns-route53':
-      return { options: { dnsProvider: 'route53' } };
+      return { options: dnsOptions('route53', params) };
     case 'dns-cloudflare':
     case 'dns-rfc2136':
-      return dnsChallenge(authenticator.slice('dns-'.length), params);
+      return dnsChallenge(authenticator.slice('dns-'.length), params, leave);
     default:
       throw new Error(`certkeep has nothing like the "${authenticator}" authenticator`);
   }
@@ -107,81 +122,122 @@ async function readAccount(source: string, server: string, id: string): Promise<
   };
 }
 
-/** A deploy hook finds the certificate through these two variables. */
-function postRunOf(hook: string | undefined): string | undefined {
-  if (!hook?.includes('RENEWED_') && !hook?.includes('/')) return hook;
-  return `export RENEWED_LINEAGE="$CERTKEEP_DIR" RENEWED_DOMAINS="$CERTKEEP_DOMAINS"\n${hook}`;
-}
-
-const NOT_CARRIED = {
-  pre_hook: 'certkeep runs nothing before an order',
-  post_hook: 'put what a new certificate needs in postRun or reloadServices',
+/** What to do in place of a setting that is not carried. */
+const INSTEAD: Record<string, string> = {
   installer:
     'point that server at the new directory (see `certkeep snippet`), and set reloadServices',
-  allow_subset_of_names: 'certkeep never drops a name',
   preferred_profile: 'set `profile` if the CA is sure to offer it',
+  autorenew: 'certkeep renews every certificate in its config',
 };
+
+/** Settings that are carried, read from the pair, or say only where certbot kept its own files. */
+const ACCOUNTED_FOR = new RegExp(
+  `^(${`version archive_dir cert privkey chain fullchain renew_before_expiry account server authenticator
+     config_dir work_dir logs_dir key_type rsa_key_size elliptic_curve reuse_key must_staple preferred_chain
+     required_profile allow_subset_of_names webroot_path http01_(address|port) (pre|post|deploy|renew)_hook
+     dns_\\w+_(credentials|propagation_seconds)`
+    .split(/\s+/)
+    .join('|')})$`,
+);
+
+const HOOK = /^(pre|post|deploy|renew)_hook$/;
+
+/** What every lineage shares. */
+interface Source {
+  directory: string;
+  flags: ImportFlags;
+  /** From cli.ini, which overrides a renewal file. */
+  globalHooks: Values;
+  directoryHooks: Hooks;
+  left: string[];
+}
 
 function daysIn(interval = ''): number | undefined {
   const [, count, unit] = /^(\d+)(?: *(day|week)s?)?$/.exec(interval) ?? [];
   return count === undefined ? undefined : Number(count) * (unit === 'week' ? 7 : 1);
 }
 
-function notCarried(params: Map<string, string>, hook = '', margin?: string): string[] {
-  const lines = Object.entries(NOT_CARRIED)
-    .filter(([key]) => (params.get(key) ?? 'False') !== 'False')
-    .map(([key, instead]) => `${key}: ${instead}`);
-  if (params.get('autorenew') === 'False') {
-    lines.push('autorenew: certkeep renews every certificate in its config');
-  }
-  if (margin !== undefined && daysIn(margin) === undefined) {
-    lines.push('renew_before_expiry: set validMinDays');
-  }
-  if (/privkey\.pem|letsencrypt\/live/.test(hook)) {
-    lines.push('the paths in its deploy hook: in postRun, the key is key.pem in $CERTKEEP_DIR');
-  }
-  return lines;
+function notCarried(ini: Ini, params: Values): string[] {
+  const isDefault = ([key, value]: [string, string]): boolean =>
+    value === (key === 'autorenew' ? 'True' : 'False');
+  const lines = [...(ini.get('') ?? []), ...params]
+    .filter((entry) => !ACCOUNTED_FOR.test(entry[0]) && !isDefault(entry))
+    .map(
+      ([key]) =>
+        `${key}: ${Object.hasOwn(INSTEAD, key) ? INSTEAD[key] : 'certkeep has no such setting'}`,
+    );
+  const margin = ini.get('')?.get('renew_before_expiry');
+  const isOdd = margin !== undefined && daysIn(margin) === undefined;
+  return isOdd ? [...lines, 'renew_before_expiry: set validMinDays'] : lines;
 }
 
-async function readLineage(source: string, name: string, left: string[]): Promise<FoundCert> {
-  const ini = parseIni(await readText(join(source, 'renewal', `${name}.conf`)));
+function hooksOf(params: Values, { globalHooks, directoryHooks }: Source): Hooks {
+  const own = (...keys: string[]): string[] =>
+    [globalHooks, params]
+      .flatMap((values) => keys.flatMap((key) => values.get(key) || []))
+      .slice(0, 1);
+  return {
+    pre: [...directoryHooks.pre, ...own('pre_hook')],
+    deploy: [...directoryHooks.deploy, ...own('deploy_hook', 'renew_hook')],
+    post: [...directoryHooks.post, ...own('post_hook')],
+  };
+}
+
+async function readLineage(source: Source, name: string): Promise<FoundCert> {
+  const { directory, flags, left } = source;
+  const leave = (what: string): void => void left.push(`${name}: ${what}`);
+  const ini = parseIni(await readText(join(directory, 'renewal', `${name}.conf`)));
   const params = renewalParams(ini);
-  const live = join(source, 'live', name);
+  const live = join(directory, 'live', name);
   const pair = await readPair(join(live, 'privkey.pem'), join(live, 'fullchain.pem'));
   const server = resolveServer(params.get('server') ?? 'letsencrypt');
-  const reading = readAccount(source, server, params.get('account') ?? '');
+  const reading = readAccount(directory, server, params.get('account') ?? '');
   const account = await orListed(left, `${name}: its account`, reading);
-  const hook = params.get('deploy_hook') ?? params.get('renew_hook');
-  const margin = ini.get('')?.get('renew_before_expiry');
-  left.push(...notCarried(params, hook, margin).map((what) => `${name}: ${what}`));
-  const challenge = await orListed(left, `${name}: its challenge`, certbotChallenge(ini, pair));
+  notCarried(ini, params).forEach(leave);
+  const challenge = await orListed(
+    left,
+    `${name}: its challenge`,
+    certbotChallenge(ini, pair, leave),
+  );
   const options = {
     server,
     email: account?.email,
     ...challenge?.options,
     reuseKey: params.get('reuse_key') === 'True' || undefined,
     ocspMustStaple: params.get('must_staple') === 'True' || undefined,
+    allowSubsetOfNames: params.get('allow_subset_of_names') === 'True' || undefined,
     preferredChain: params.get('preferred_chain'),
     profile: params.get('required_profile'),
-    validMinDays: daysIn(margin),
-    postRun: postRunOf(hook),
+    validMinDays: daysIn(ini.get('')?.get('renew_before_expiry')),
+    ...hookOptions(hooksOf(params, source), { name, live, flags }, leave),
   };
   return { name, options, pair, account, credentials: challenge?.credentials };
 }
 
-export async function readCertbot(source: string): Promise<Found> {
+async function readGlobalHooks(directory: string, left: string[]): Promise<Values> {
+  const text = await orListed(left, 'cli.ini', ifExists(readText(join(directory, 'cli.ini'))));
+  const entries = [...parseIni(text ?? '').values()].flatMap((section) => [...section]);
+  const values = entries.map(([key, value]) => [key.replaceAll('-', '_'), value] as const);
+  const others = values.filter(([key]) => !HOOK.test(key)).map(([key]) => key);
+  if (others.length > 0) left.push(`cli.ini: ${others.join(', ')}: only its hooks are carried`);
+  return new Map(values.filter(([key]) => HOOK.test(key)));
+}
+
+export async function readCertbot(directory: string, flags: ImportFlags): Promise<Found> {
   const left: string[] = [];
+  const globalHooks = await readGlobalHooks(directory, left);
+  const directoryHooks = await readHookDirectories(directory, left);
+  const source = { directory, flags, globalHooks, directoryHooks, left };
   const certs: FoundCert[] = [];
-  for (const file of await namesIn(join(source, 'renewal'))) {
-    if (!file.endsWith('.conf')) continue;
+  const files = await namesIn(join(directory, 'renewal'));
+  for (const file of files.filter((name) => name.endsWith('.conf'))) {
     const name = file.slice(0, -'.conf'.length);
-    const cert = await orListed(left, `${name} is left out`, readLineage(source, name, left));
+    const cert = await orListed(left, `${name} is left out`, readLineage(source, name));
     if (cert) certs.push(cert);
   }
-  for (const kind of ['pre', 'deploy', 'post']) {
-    for (const script of await namesIn(join(source, 'renewal-hooks', kind))) {
-      left.push(`renewal-hooks/${kind}/${script}: call it from postRun if it is still needed`);
-    }
+  for (const name of await namesIn(join(directory, 'live'))) {
+    if (name !== 'README' && !files.includes(`${name}.conf`))
+      left.push(`${name} is left out: it has no renewal file`);
   }
   return { certs, left, acceptTerms: certs.some(({ account }) => account) };
 }

@@ -35,6 +35,8 @@ export interface ImportFlags {
   server: string | undefined;
   webroot: string | undefined;
   dnsProvider: string | undefined;
+  /** The old client's files become `copies`. */
+  keepPaths: boolean;
 }
 
 export async function readText(path: string): Promise<string> {

@@ -19,7 +19,7 @@ export interface Imported {
 }
 
 function readSource(client: string, source: string, flags: ImportFlags): Promise<Found> {
-  if (client === 'certbot') return readCertbot(source);
+  if (client === 'certbot') return readCertbot(source, flags);
   return (client === 'lego' ? readLego : readNixos)(source, flags);
 }
 

@@ -14,6 +14,7 @@ import {
   type FoundCert,
   type ImportFlags,
 } from './found.js';
+import { copyAt, type OldFile } from './old-files.js';
 
 const text = v.fallback(v.optional(v.string()), undefined);
 
@@ -70,6 +71,16 @@ const Resource = v.fallback(v.object({ certUrl: text, preferredChain: text, prof
 
 const hostOf = (url: string | undefined): string | undefined => URL.parse(url ?? '')?.host;
 
+function filesOf(stem: string): OldFile[] {
+  const files: OldFile[] = [
+    [`${stem}.key`, 'key'],
+    [`${stem}.crt`, 'fullchain'],
+    [`${stem}.issuer.crt`, 'chain'],
+    [`${stem}.pem`, 'full'],
+  ];
+  return files.filter(([path]) => existsSync(path));
+}
+
 async function readCert(
   stem: string,
   name: string,
@@ -92,6 +103,7 @@ async function readCert(
     email: account?.email,
     preferredChain: resource.preferredChain || undefined,
     profile: resource.profile || undefined,
+    copies: flags.keepPaths ? filesOf(stem).map(copyAt) : undefined,
   };
   return { name, options, pair, account };
 }
@@ -102,6 +114,9 @@ export async function readLego(source: string, flags: ImportFlags): Promise<Foun
   const accounts = await readLegoAccounts(join(root, 'accounts'), left);
   const certs: FoundCert[] = [];
   for (const file of await namesIn(join(root, 'certificates'))) {
+    if (file.endsWith('.pfx') || (file.endsWith('.pem') && !flags.keepPaths)) {
+      left.push(`${file}: add it under \`copies\` if a service reads it`);
+    }
     if (!file.endsWith('.crt') || file.endsWith('.issuer.crt')) continue;
     const name = file.slice(0, -'.crt'.length);
     const reading = readCert(join(root, 'certificates', name), name, accounts, flags);

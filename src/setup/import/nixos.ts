@@ -1,5 +1,5 @@
 import { existsSync, statSync } from 'node:fs';
-import { dirname, join } from 'node:path';
+import { dirname, join, resolve } from 'node:path';
 import * as v from 'valibot';
 import { ALIASES, IGNORED, REFUSED } from '../../config/options.js';
 import { certSchema } from '../../config/schema.js';
@@ -16,6 +16,7 @@ import {
   type ImportFlags,
 } from './found.js';
 import { readLegoAccounts } from './lego.js';
+import { copyAt, type OldFile } from './old-files.js';
 
 type Options = Record<string, unknown>;
 const Options = v.record(v.string(), v.unknown());
@@ -24,6 +25,14 @@ const SecurityAcme = v.object({
   defaults: v.optional(Options, {}),
   certs: v.record(v.string(), Options),
 });
+
+const FILES = [
+  ['key.pem', 'key'],
+  ['cert.pem', 'fullchain'],
+  ['fullchain.pem', 'fullchain'],
+  ['chain.pem', 'chain'],
+  ['full.pem', 'full'],
+] as const;
 
 const DNS_OPTION = /^(dns|environmentFile|credentialFiles)/;
 
@@ -37,9 +46,10 @@ function translate(name: string, given: Options, left: string[]): Options {
   const options: Options = {};
   for (const [written, value] of Object.entries(given)) {
     const key = ALIASES.get(written) ?? written;
-    const meaningless = IGNORED.has(key) || key === 'directory' || key === 'inheritDefaults';
+    const meaningless = key === 'directory' || key === 'inheritDefaults';
     if (isUnset(value) || meaningless || (DNS_OPTION.test(key) && !given.dnsProvider)) continue;
     if (Object.hasOwn(certSchema.entries, key)) options[key] = value;
+    else if (IGNORED.has(key)) left.push(`${key}: it has no meaning for certkeep`);
     else if (value !== '_mkRemovedOptionModule' && value !== '_mkMergedOptionModule') {
       left.push(`${name}: ${key}: ${REFUSED.get(key) ?? 'certkeep has no such option'}`);
     }
@@ -51,7 +61,7 @@ function translate(name: string, given: Options, left: string[]): Options {
 async function readCert(
   name: string,
   given: Options,
-  stateDirs: string[],
+  { stateDirs, flags }: { stateDirs: string[]; flags: ImportFlags },
   left: string[],
 ): Promise<FoundCert> {
   const options = translate(name, given, left);
@@ -74,7 +84,15 @@ async function readCert(
   const pair = await orListed(left, `${name}: its files`, reading);
   // NixOS signs its placeholders with a throw-away minica root.
   const real = pair && !/^minica root ca/i.test(readFacts(pair.fullchainPem).issuer);
-  return { name, options: { ...options, server }, pair: real ? pair : undefined, account };
+  const moves = flags.keepPaths && resolve(directory) !== resolve(flags.stateDir, name);
+  const files = FILES.map(([file, content]): OldFile => [join(directory, file), content]);
+  const copies = moves ? { copies: files.map(copyAt) } : {};
+  return {
+    name,
+    options: { ...options, server, ...copies },
+    pair: real ? pair : undefined,
+    account,
+  };
 }
 
 export async function readNixos(source: string, flags: ImportFlags): Promise<Found> {
@@ -93,7 +111,12 @@ export async function readNixos(source: string, flags: ImportFlags): Promise<Fou
   const certs: FoundCert[] = [];
   for (const [name, own] of Object.entries(parsed.output.certs)) {
     const given = { ...(own.inheritDefaults !== false && defaults), ...own };
-    const reading = readCert(name, given, [flags.stateDir, dirname(source)], left);
+    const reading = readCert(
+      name,
+      given,
+      { stateDirs: [flags.stateDir, dirname(source)], flags },
+      left,
+    );
     const cert = await orListed(left, `${name} is left out`, reading);
     if (cert) certs.push(cert);
   }

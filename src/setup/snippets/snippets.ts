@@ -4,9 +4,11 @@ import { readCsrFile } from '../../x509/files.js';
 import { apache, apacheParts } from './apache.js';
 import { nginx, nginxParts } from './nginx.js';
 import type { Snippet } from './parts.js';
-import { opensmtpd, postgresql, systemd } from './services.js';
+import { dovecot, haproxy, opensmtpd, postfix, postgresql, systemd } from './services.js';
 
-const SNIPPETS = new Map(Object.entries({ nginx, apache, postgresql, opensmtpd, systemd }));
+const SNIPPETS = new Map(
+  Object.entries({ nginx, apache, haproxy, postfix, dovecot, postgresql, opensmtpd, systemd }),
+);
 
 /** Gives the lines that have a service use `cert`, one of `all`. */
 type WriteSnippet = (cert: CertSettings, all: CertSettings[]) => Promise<string>;
