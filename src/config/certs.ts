@@ -166,6 +166,15 @@ function noteCoveredNames(names: string[], place: Place): void {
   }
 }
 
+function noteUnsafeHook({ owner, postRun }: CertOptions, place: Place): void {
+  if (!owner || owner === 'root' || !/(setfacl|chmod|chown|chgrp) .*\*\.pem/.test(postRun ?? ''))
+    return;
+  if (/setpriv|runuser/.test(postRun ?? '')) return;
+  place.note(
+    `postRun follows any link that ${printable(owner)} names *.pem; see "Letting a service read the key" in docs/services.md`,
+  );
+}
+
 function resolveCa(options: CertOptions): CaSettings {
   return {
     server: options.server ?? DEFAULT_SERVER,

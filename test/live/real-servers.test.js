@@ -373,6 +373,8 @@ test.skipIf(!isRoot)(
     const { stdout, stderr } = await run('check');
     const [hinted] = /setpriv .* \./.exec(stdout + stderr);
     const [documented] = /(?<=postRun: )setfacl .*/.exec(read(ROOT, 'docs/services.md'));
+    configure({ postRun: 'setfacl -m u:daemon:r *.pem' });
+    expect((await run('status')).stderr).toContain('postRun follows any link');
     for (const postRun of [hinted, documented.replace('postfix', 'daemon')]) {
       configure({ postRun });
       await succeed('issue', '--force');
