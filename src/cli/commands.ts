@@ -71,8 +71,32 @@ export const COMMANDS: CommandSpec[] = [
     name: 'status',
     arguments: ['[names...]'],
     summary: 'show each certificate, from disk alone; exit 1 if one needs a person',
-    options: [],
+    options: [option('--attention', 'only those that need a person')],
     load: () => import('./status.js'),
+  },
+  {
+    name: 'show',
+    arguments: ['<name>'],
+    summary: "show one certificate's files, chain, next renewal, pending work and last error",
+    options: [],
+    load: () => import('./show.js'),
+  },
+  {
+    name: 'history',
+    arguments: ['[name]'],
+    summary: 'list orders, installs, hooks, revocations and errors',
+    options: [],
+    load: () => import('./history.js'),
+  },
+  {
+    name: 'remove',
+    arguments: ['<name>'],
+    summary: 'take a certificate out of the config',
+    options: [
+      option('--revoke', 'also revoke it at the CA'),
+      option('--purge', 'also delete its key and its files'),
+    ],
+    load: () => import('./remove.js'),
   },
   {
     name: 'check',

@@ -10,6 +10,15 @@ import { openSession, type Flags } from './session.js';
 
 const USAGE_HINT = 'Run certkeep --help to see the commands and options.';
 
+/** Other clients' commands. They only point to ours, since the flags that come with them differ. */
+const POINTERS = {
+  renew: '"certkeep issue" renews what is due, and with --force what is not.',
+  certonly: '"certkeep add DOMAIN --webroot DIR" gets a new certificate.',
+  certificates: '"certkeep status" lists them, and "certkeep show NAME" describes one.',
+  list: '"certkeep status" lists the certificates.',
+  delete: '"certkeep remove NAME" takes one out of the config; --purge deletes its files too.',
+};
+
 /** The first signal lets jobs remove their challenges; a second one ends the process at once. */
 function abortOnSignals(): AbortSignal {
   const controller = new AbortController();
@@ -62,6 +71,17 @@ async function runCommandLine(): Promise<number> {
     command.action(async () => {
       status = await execute(spec, command.args, command.optsWithGlobals<Flags>());
     });
+  }
+  for (const [name, hint] of Object.entries(POINTERS)) {
+    const command = program.command(name, { hidden: true }).helpOption(false);
+    command
+      .allowUnknownOption()
+      .allowExcessArguments()
+      .action(() => {
+        const { log } = createOutput({ json, verbose: false });
+        log.error(`certkeep has no command "${name}"`, { code: 'bad-usage', hint });
+        status = 2;
+      });
   }
   try {
     await program.parseAsync();

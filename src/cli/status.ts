@@ -4,12 +4,12 @@ import { printable } from '../system/errors.js';
 import { formatDuration, formatTime } from '../system/time.js';
 import { warnOfValidMinDays } from './batch.js';
 import { paint } from './output.js';
-import type { Session } from './session.js';
+import type { Flags, Session } from './session.js';
 import { withEngine } from './with-engine.js';
 
 const HEADINGS = ['NAME', 'STATE', 'EXPIRES', 'RENEWS', 'ISSUER'];
 
-function relative(iso: string | null, now: number, past?: string): string {
+export function relative(iso: string | null, now: number, past?: string): string {
   if (iso === null) return '-';
   const ms = Date.parse(iso) - now;
   return ms > 0 ? `in ${formatDuration(ms)}` : (past ?? `${formatDuration(-ms)} ago`);
@@ -23,7 +23,7 @@ function cellsOf(status: CertStatus, now: number): string[] {
   return [name, state, expires, relative(renews, now, 'now'), real ? printable(issuer ?? '') : '-'];
 }
 
-function notesOf(status: CertStatus): string[] {
+export function notesOf(status: CertStatus): string[] {
   const { lastError, hooksPending, retryAt, holds, hosts, fallback, missingNames } = status;
   return [
     fallback && 'Issued by a fallback CA; the next renewal starts at `server` again.',
@@ -56,18 +56,20 @@ function table(statuses: CertStatus[], now: number): string {
   return [pad(HEADINGS).join('  ').trimEnd(), ...lines].join('\n');
 }
 
-export async function run(session: Session, names: string[]): Promise<number> {
+export async function run(session: Session, names: string[], flags: Flags): Promise<number> {
   const config = await session.loadConfig();
   const certs = session.select(config, names);
   const statuses: CertStatus[] = [];
   await withEngine(session, config, async (engine) => {
     for (const cert of certs) {
       const status = await engine.status(cert);
-      statuses.push(status);
+      if (status.needsAttention || !flags.attention) statuses.push(status);
       warnOfValidMinDays(session, cert, status);
     }
   });
   if (session.json) session.printJson({ certs: statuses });
+  else if (flags.attention && statuses.length === 0)
+    session.print('No certificate needs a person.');
   else session.print(table(statuses, session.context.clock.now()));
   checkRecordsReadable(config.stateDir);
   return statuses.some((status) => status.needsAttention) ? 1 : 0;

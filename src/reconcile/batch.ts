@@ -7,6 +7,7 @@ import type { PlanOptions } from '../plan/plan.js';
 import type { CaRecords } from '../state/cas.js';
 import { forCert, type Context } from '../system/context.js';
 import { toCertkeepError, type CertkeepError } from '../system/errors.js';
+import { noteOutcome } from './history.js';
 import { ensurePair } from './install.js';
 import { locked, planOf, type Job, type Resources } from './job.js';
 import { look, type Seen } from './read.js';
@@ -97,6 +98,7 @@ export async function runBatch(
   async function run(job: Job, seen: Seen, reloads: Reloads): Promise<JobResult> {
     const { cert } = job;
     const outcome = await reconcile(job, seen, { reloads, onChange });
+    noteOutcome(job, seen, outcome);
     const state = { ...outcome.state, cluster: await resources.clusterStatus(cert) };
     const streak = (hostErrors.get(cert.name) ?? 0) + 1;
     const { result, backedOff } = resultOf(job, { ...outcome, state }, streak);

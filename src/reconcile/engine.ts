@@ -10,6 +10,7 @@ import { HOUR, MINUTE } from '../system/time.js';
 import { resolveOwnership } from '../system/users.js';
 import { jobOf, runBatch, survey, type BatchScope, type JobOptions } from './batch.js';
 import { syncContacts } from './contacts.js';
+import type { CertDetails } from './details.js';
 import { openResources, type Resources } from './job.js';
 import { diskStamp, glance } from './read.js';
 import { preview, statusOf, type CertStatus, type JobResult, type Preview } from './status.js';
@@ -29,6 +30,8 @@ export interface Engine {
   ): Promise<Map<string, CertkeepError>>;
   /** From disk alone. What cannot be read is in its `lastError`. */
   status(cert: CertSettings): Promise<CertStatus>;
+  /** Its status and more, for `show`. */
+  details(cert: CertSettings): Promise<CertDetails>;
   /** What `run` would do, with no write and no network. */
   preview(cert: CertSettings, options: JobOptions): Promise<Preview>;
   /** Changes whenever a file that the certificate's job looks at does. */
@@ -107,6 +110,8 @@ export function openEngine(first: Config, context: Context): Engine {
     placeholders: (certs, onStatus) => placeholders(scope(), certs, { ...OFFLINE, onStatus }),
     status: async (cert) =>
       statusOf(await glance(jobOf(scope(), cert, OFFLINE)), context.clock.now()),
+    details: async (cert) =>
+      (await import('./details.js')).detailsOf(jobOf(scope(), cert, OFFLINE)),
     preview: (cert, options) => preview(jobOf(scope(), cert, options)),
     stampOf: (cert) => diskStamp(cert, resources.host),
     revoke: async (cert, reason) =>

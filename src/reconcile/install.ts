@@ -8,10 +8,12 @@ import { installPair, liveIsInOrder, probeLive, repairLive } from '../live/live.
 import { adopted } from '../plan/transitions.js';
 import { readHostRecord } from '../state/records.js';
 import { errnoOf } from '../system/errors.js';
+import { formatTime } from '../system/time.js';
 import { resolveOwnership, type Ownership } from '../system/users.js';
 import { crlUrls, readFields } from '../x509/fields.js';
 import { readFacts, readLeaf } from '../x509/pair.js';
 import type { Pair } from '../x509/types.js';
+import { note } from './history.js';
 import { planOf, saveRecord, type Job, type LeasedJob } from './job.js';
 import type { Loaded } from './read.js';
 
@@ -52,6 +54,8 @@ export async function installStaged(job: LeasedJob, state: Loaded): Promise<Load
       ? state
       : await install(job, state, files, () => owe(scopeOf(job, state), issued.fingerprint));
   const saved = await saveRecord(job, live, { ...record, issued });
+  const { serial, notAfter } = readFacts(pair.fullchainPem);
+  note(job, 'install', `${serial}, valid until ${formatTime(notAfter)}`);
   await job.lease.installed(issued.fingerprint);
   return saved;
 }
@@ -63,6 +67,7 @@ export async function adopt(job: LeasedJob, state: Loaded): Promise<Loaded> {
   await owe(scopeOf(job, state), facts.fingerprint);
   const arrival = { facts, hasCrl: namesCrl(pair.fullchainPem), now: job.context.clock.now() };
   const saved = await saveRecord(job, state, { ...record, issued: adopted(cert, arrival) });
+  note(job, 'install', `adopted ${facts.serial} from ${facts.issuer}, which was in its directory`);
   job.context.log.info(`adopted the certificate from ${facts.issuer} that was in its directory`);
   return saved;
 }

@@ -10,6 +10,7 @@ import { toCertkeepError, type CertkeepError } from '../system/errors.js';
 import type { Limiter } from '../system/retry.js';
 import { formatTime } from '../system/time.js';
 import { resolveOwnership } from '../system/users.js';
+import { note } from './history.js';
 import { adopt, checkFileSystem, installStaged, recover, repair, scopeOf } from './install.js';
 import { leased, locked, planOf, saveRecord, type Job, type LeasedJob } from './job.js';
 import { look, type Loaded, type Seen, type Snapshot } from './read.js';
@@ -139,6 +140,11 @@ async function renew(job: LeasedJob, found: Loaded): Promise<Found> {
   await checkFileSystem(job, state);
   const obtained = await (await import('./obtain.js')).obtain(job, state, need);
   if ('error' in obtained) return obtained;
+  note(
+    job,
+    'order',
+    `${obtained.facts.issuer} issued ${obtained.facts.serial}, because ${need.reason}`,
+  );
   const installed = await installStaged(job, obtained.state);
 
   const verb = state.facts?.selfSigned === false ? 'renewed' : 'issued';

@@ -3,6 +3,7 @@ import { issuedOf } from '../plan/plan.js';
 import { caOf } from '../plan/target.js';
 import { leftoversOf } from '../plan/transitions.js';
 import { CertkeepError } from '../system/errors.js';
+import { note } from './history.js';
 import { adopt } from './install.js';
 import { leased, locked, saveRecord, type Job, type LeasedJob } from './job.js';
 import type { Loaded } from './read.js';
@@ -35,6 +36,7 @@ async function revokeLive(job: LeasedJob, found: Loaded, reason: RevocationReaso
     server: issued?.server ?? job.cert.ca.server,
   };
   await (await (await job.resources.issuers()).issuerFor(ca)).revoke(pair, reason, job.context);
+  note(job, 'revocation', `revoked ${facts.serial} (${reason})`);
   const revoked = issued && { ...issued, earlyStreak: 0, revokedAt: job.context.clock.now() };
   await saveRecord(job, state, { ...state.record, issued: revoked });
   return facts.serial;

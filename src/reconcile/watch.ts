@@ -5,6 +5,7 @@ import type { Issued } from '../state/records.js';
 import { messageOf, printable, toCertkeepError } from '../system/errors.js';
 import { DAY, formatTime, HOUR, MINUTE, SECOND } from '../system/time.js';
 import type { CertFacts } from '../x509/types.js';
+import { note } from './history.js';
 import { planOf, saveRecord, type Job, type LeasedJob } from './job.js';
 import type { Loaded } from './read.js';
 
@@ -47,6 +48,7 @@ async function lookInCrl(job: Job, known: Known, isUrgent: boolean): Promise<Par
   const now = job.context.clock.now();
   if (!revoked) return { crlCheckAt: now + pause };
   job.context.log.warn('the CA has revoked this certificate');
+  note(job, 'revocation', `the CA has revoked ${known.facts.serial}`);
   return { revokedAt: now };
 }
 
