@@ -7,7 +7,8 @@ import { parseJson } from './api.js';
 const word = v.pipe(v.string(), v.regex(/^[!-~]+$/));
 
 export const Account = v.looseObject({
-  fulldomain: word,
+  /** Only registering needs it, to name the CNAME. */
+  fulldomain: v.nullish(v.union([word, v.literal('')])),
   subdomain: word,
   username: word,
   password: word,
@@ -32,7 +33,7 @@ export async function readAccounts(path: string): Promise<Accounts> {
   const parsed = v.safeParse(v.record(v.string(), StoredAccount), parseJson(file));
   if (parsed.success) return new Map(Object.entries(parsed.output));
   throw new CertkeepError('credentials-invalid', `${path} is not an acme-dns storage file`, {
-    hint: 'ACME_DNS_STORAGE_PATH must name a JSON object of domains, each with fulldomain, subdomain, username and password.',
+    hint: 'ACME_DNS_STORAGE_PATH must name a JSON object of domains, each with subdomain, username and password.',
   });
 }
 

@@ -1,12 +1,13 @@
 import * as v from 'valibot';
 import { CertkeepError } from '../src/system/errors.js';
 import type { HttpResponse } from '../src/system/http.js';
-import { createLimiter, retry } from '../src/system/retry.js';
+import { createLimiter } from '../src/system/retry.js';
 import { Account, readAccounts, saveAccount } from './acme-dns-storage.js';
 import { below, openJsonApi, parseJson, refused, statusFailure, unreadableReply } from './api.js';
 import type { JsonApi } from './api.js';
 import { groupBy } from './batch.js';
-import type { DnsProvider, ProviderContext, TxtRecord } from './provider.js';
+import { gateFor, type BuiltInContext, type Gate } from './kit/gate.js';
+import type { DnsProvider, TxtRecord } from './provider.js';
 import { readVariables, type Variables } from './variables.js';
 
 /** acme-dns keeps an account's two newest values, and has no way to delete one. */
@@ -15,11 +16,15 @@ const VALUES_PER_ACCOUNT = 2;
 /** Providers with different credentials may still share one storage file. */
 const oneRegistrar = createLimiter(1);
 
+const NewAccount = v.looseObject({ ...Account.entries, fulldomain: Account.entries.subdomain });
+
 interface Server {
   api: JsonApi;
   variables: Variables;
   base: string;
   storage: string;
+  /** Each account is credentials of its own. Registering has none. */
+  gateOf(account?: Account): Gate;
 }
 
 function failure({ variables }: Server, reply: HttpResponse, ...secrets: string[]): CertkeepError {
@@ -27,11 +32,11 @@ function failure({ variables }: Server, reply: HttpResponse, ...secrets: string[
   return statusFailure('acme-dns', reply.status, words, reply.headers['retry-after']);
 }
 
-async function register(server: Server, signal: AbortSignal): Promise<Account> {
+async function register(server: Server, signal: AbortSignal) {
   const allowfrom = server.variables.get('ACME_DNS_ALLOWLIST')?.match(/[^\s,]+/g) ?? [];
   const reply = await server.api.post(below(server.base, 'register'), { allowfrom }, {}, signal);
   if (reply.status >= 300) throw failure(server, reply);
-  const parsed = v.safeParse(Account, parseJson(reply.body));
+  const parsed = v.safeParse(NewAccount, parseJson(reply.body));
   if (!parsed.success) throw unreadableReply('acme-dns');
   return { ...parsed.output, server_url: server.base };
 }
@@ -41,7 +46,7 @@ async function accountsFor(server: Server, domains: string[], signal: AbortSigna
   const accounts = await readAccounts(server.storage);
   const cnames: string[] = [];
   for (const domain of new Set(domains.filter((name) => !accounts.has(name)))) {
-    const account = await retry(() => register(server, signal), { signal });
+    const account = await server.gateOf().send(() => register(server, signal), signal);
     await saveAccount(server.storage, domain, account);
     cnames.push(`_acme-challenge.${domain}. CNAME ${account.fulldomain}.`);
   }
@@ -76,18 +81,19 @@ function checkRoom(group: TxtRecord[]): void {
   });
 }
 
-export default async function acmeDns({ credentials, log }: ProviderContext): Promise<DnsProvider> {
-  const variables = readVariables('acme-dns', credentials);
+export default async function acmeDns(context: BuiltInContext): Promise<DnsProvider> {
+  const variables = readVariables('acme-dns', context.credentials);
   const storage = variables.need('ACME_DNS_STORAGE_PATH');
   await readAccounts(storage);
   const api = openJsonApi(variables.number('ACME_DNS_HTTP_TIMEOUT'));
-  const server = { api, variables, storage, base: variables.need('ACME_DNS_API_BASE') };
+  const gateOf = (account?: Account) => gateFor(context, variables, JSON.stringify(account));
+  const server = { api, variables, storage, gateOf, base: variables.need('ACME_DNS_API_BASE') };
 
   async function publish(account: Account, group: TxtRecord[], signal: AbortSignal): Promise<void> {
     checkRoom(group);
-    const stray = group.find((record) => record.name !== account.fulldomain.toLowerCase());
-    if (stray) {
-      log.warn(
+    const stray = group.find((record) => record.name !== account.fulldomain?.toLowerCase());
+    if (stray && account.fulldomain) {
+      context.log.warn(
         `_acme-challenge.${stray.domain} does not seem to be a CNAME to ${account.fulldomain}`,
       );
     }
@@ -95,7 +101,7 @@ export default async function acmeDns({ credentials, log }: ProviderContext): Pr
     const updateAll = async (): Promise<void> => {
       for (const record of group) await update(server, account, record, signal);
     };
-    await retry(updateAll, { signal });
+    await gateOf(account).send(updateAll, signal);
   }
 
   return {

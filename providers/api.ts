@@ -1,4 +1,4 @@
-import { CertkeepError } from '../src/system/errors.js';
+import { CertkeepError, errnoOf } from '../src/system/errors.js';
 import { createHttpClient, parseRetryAfter, type HttpResponse } from '../src/system/http.js';
 import { SECOND } from '../src/system/time.js';
 
@@ -57,6 +57,10 @@ export function refused(message: string, hint: string): CertkeepError {
 /** The credentials may not do this, but may serve another certificate's zone or name. */
 export function forbidden(message: string, hint: string): CertkeepError {
   return new CertkeepError('credentials-refused', message, { hint });
+}
+
+export function isForbidden(error: unknown): boolean {
+  return errnoOf(error) === 'credentials-refused' && !(error instanceof Refusal);
 }
 
 export function noSuchZone(service: string, zone: string, hint: string): CertkeepError {

@@ -5,9 +5,9 @@ import { createClient } from 'cloudflare/tree-shakable';
 import * as v from 'valibot';
 import { CertkeepError } from '../src/system/errors.js';
 import type { HttpClient } from '../src/system/http.js';
-import { retry } from '../src/system/retry.js';
 import { SECOND } from '../src/system/time.js';
-import { refused, statusFailure, unreadableReply } from './api.js';
+import { forbidden, refused, statusFailure, unreadableReply } from './api.js';
+import type { Gate } from './kit/gate.js';
 import type { Variables } from './variables.js';
 
 const TOKEN = 'CLOUDFLARE_DNS_API_TOKEN';
@@ -89,9 +89,15 @@ function translate(
   if (status === undefined) return unreadableReply('Cloudflare');
   const said = problemsOf(error).map(({ code, message }) => `${message} (${String(code)})`);
   const words = variables.quote(said.join('; '));
-  if (status === 401 || status === 403 || hasCode(error, BAD_CREDENTIALS)) {
+  // 9109 stands both for a token that is unknown and for one that lacks a permission.
+  const isBad =
+    status === 401 || hasCode(error, BAD_CREDENTIALS) || /invalid access token/i.test(words);
+  if (isBad || status === 403) {
     const why = words || `HTTP ${String(status)}`;
-    return refused(`Cloudflare refused a request that needs ${permission}: ${why}`, hint);
+    return (isBad ? refused : forbidden)(
+      `Cloudflare refused a request that needs ${permission}: ${why}`,
+      hint,
+    );
   }
   return statusFailure('Cloudflare', status, words, headers?.get('retry-after'));
 }
@@ -109,6 +115,7 @@ export function openClient(
   permission: Permission,
   variables: Variables,
   http: HttpClient,
+  gate: Gate,
 ): CloudflareClient {
   const secret = secretFor(permission, variables);
   const sdk = createSdk(secret, variables, http);
@@ -116,7 +123,6 @@ export function openClient(
   const hint = `Check that ${variables.where(secret)} ${needs} for this zone.`;
 
   async function attempt<T>(work: Work<T>, signal: AbortSignal): Promise<T> {
-    signal.throwIfAborted();
     // The SDK never takes its listener off a signal, so it must not get the daemon's.
     const request = new AbortController();
     const abort = (): void => {
@@ -133,5 +139,5 @@ export function openClient(
     }
   }
 
-  return { hint, call: (work, signal) => retry(() => attempt(work, signal), { signal }) };
+  return { hint, call: (work, signal) => gate.send(() => attempt(work, signal), signal) };
 }

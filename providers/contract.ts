@@ -99,10 +99,16 @@ function contractCase(name: string, check: (trial: Trial) => Promise<void>): Con
   return { name, run };
 }
 
+/** A provider that declares one value per name is never given two at once. */
+function fitting(records: TxtRecord[], provider: DnsProvider): TxtRecord[] {
+  return records.slice(0, provider.maxValuesPerName);
+}
+
 /** What certkeep relies on in a provider. Hand each case to any test runner. */
 export const providerContract: readonly ContractCase[] = [
-  contractCase('holds two values at one name', async ({ subject, records, signal, ...trial }) => {
+  contractCase('holds two values at one name', async ({ subject, signal, ...trial }) => {
     const provider = await trial.open();
+    const records = fitting(trial.records, provider);
     await provider.add(records, signal);
     await trial.expectValues(records);
     await provider.remove(records, signal);
@@ -116,14 +122,16 @@ export const providerContract: readonly ContractCase[] = [
       const [provider, stranger] = [await trial.open(), await trial.open()];
       await stranger.add([theirs], signal);
       await provider.add([ours], signal);
-      await trial.expectValues(records);
+      const both = fitting(records, provider);
+      await trial.expectValues(both);
       await provider.remove([ours], signal);
-      await trial.expectValues(subject.cannotRemove ? records : [theirs]);
+      await trial.expectValues(subject.cannotRemove ? both : both.slice(1));
     },
   ),
 
-  contractCase('can add twice and remove twice', async ({ subject, records, signal, ...trial }) => {
+  contractCase('can add twice and remove twice', async ({ subject, signal, ...trial }) => {
     const provider = await trial.open();
+    const records = fitting(trial.records, provider);
     await provider.add(records, signal);
     await provider.add(records, signal);
     await trial.expectValues(records);
@@ -132,15 +140,14 @@ export const providerContract: readonly ContractCase[] = [
     await trial.expectValues(subject.cannotRemove ? records : []);
   }),
 
-  contractCase(
-    'removes what an earlier run left',
-    async ({ subject, records, signal, ...trial }) => {
-      await (await trial.open()).add(records, signal);
-      await trial.expectValues(records);
-      await (await trial.open()).remove(records, signal);
-      await trial.expectValues(subject.cannotRemove ? records : []);
-    },
-  ),
+  contractCase('removes what an earlier run left', async ({ subject, signal, ...trial }) => {
+    const earlier = await trial.open();
+    const records = fitting(trial.records, earlier);
+    await earlier.add(records, signal);
+    await trial.expectValues(records);
+    await (await trial.open()).remove(records, signal);
+    await trial.expectValues(subject.cannotRemove ? records : []);
+  }),
 
   contractCase('writes nothing once cancelled, and works afterwards', async (trial) => {
     const [cancelled, wanted] = trial.records;

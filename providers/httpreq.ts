@@ -1,7 +1,20 @@
-import { createLimiter, finishAll, retry } from '../src/system/retry.js';
-import { below, openJsonApi, refused, statusFailure } from './api.js';
-import type { DnsProvider, ProviderContext, TxtRecord } from './provider.js';
+import type { HttpResponse } from '../src/system/http.js';
+import { createLimiter, finishAll } from '../src/system/retry.js';
+import { below, forbidden, openJsonApi, refused, statusFailure } from './api.js';
+import { gateFor, type BuiltInContext } from './kit/gate.js';
+import type { DnsProvider, TxtRecord } from './provider.js';
 import { readVariables, type Variables } from './variables.js';
+
+const MAX_REDIRECTS = 10;
+
+/** Only these two keep the method and body, and the password goes to no other host, nor out of TLS. */
+function redirectOf(from: URL, { status, headers: { location } }: HttpResponse): URL | undefined {
+  if (![307, 308].includes(status) || !location || !URL.canParse(location, from.href))
+    return undefined;
+  const to = new URL(location, from);
+  const isSafe = to.hostname === from.hostname && [from.protocol, 'https:'].includes(to.protocol);
+  return isSafe ? to : undefined;
+}
 
 function basicCredentials(variables: Variables): string | undefined {
   if (!variables.get('HTTPREQ_USERNAME') && !variables.get('HTTPREQ_PASSWORD')) return undefined;
@@ -9,8 +22,9 @@ function basicCredentials(variables: Variables): string | undefined {
   return Buffer.from(pair).toString('base64');
 }
 
-export default function httpreq({ credentials }: ProviderContext): DnsProvider {
-  const variables = readVariables('httpreq', credentials);
+export default function httpreq(context: BuiltInContext): DnsProvider {
+  const variables = readVariables('httpreq', context.credentials);
+  const gate = gateFor(context, variables);
   const endpoint = variables.need('HTTPREQ_ENDPOINT');
   const raw = variables.need('HTTPREQ_MODE').toUpperCase() === 'RAW';
   const basic = basicCredentials(variables);
@@ -24,10 +38,15 @@ export default function httpreq({ credentials }: ProviderContext): DnsProvider {
     const body = raw
       ? { domain: record.domain, token: record.token, keyAuth: record.keyAuthorization }
       : { fqdn: `${record.name}.`, value: record.value };
-    const reply = await api.post(url, body, headers, signal);
+    let reply = await api.post(url, body, headers, signal);
+    for (let at = url, hops = 0; hops < MAX_REDIRECTS; hops++) {
+      const next = redirectOf(at, reply);
+      if (!next) break;
+      [at, reply] = [next, await api.post(next, body, headers, signal)];
+    }
     if (reply.status < 300) return;
     if (reply.status === 401 || reply.status === 403) {
-      throw refused(
+      throw (reply.status === 401 ? refused : forbidden)(
         `${url.host} refused to ${action} ${record.name} (HTTP ${String(reply.status)})`,
         `Check HTTPREQ_USERNAME and ${variables.where('HTTPREQ_PASSWORD')}.`,
       );
@@ -38,7 +57,7 @@ export default function httpreq({ credentials }: ProviderContext): DnsProvider {
   }
 
   const send = (action: string, record: TxtRecord, signal: AbortSignal): Promise<void> =>
-    inTurn(() => retry(() => post(action, record, signal), { signal }));
+    inTurn(() => gate.send(() => post(action, record, signal), signal));
 
   return {
     ...variables.timing,

@@ -1,10 +1,11 @@
 import { Secret, TOTP } from 'otpauth';
 import * as v from 'valibot';
 import { CertkeepError } from '../src/system/errors.js';
-import { createLimiter, retry, sleep } from '../src/system/retry.js';
-import { MINUTE, SECOND } from '../src/system/time.js';
+import { createLimiter, sleep } from '../src/system/retry.js';
+import { SECOND } from '../src/system/time.js';
 import { below, openJsonApi, parseJson, refused, statusFailure, unreadableReply } from './api.js';
 import type { JsonApi } from './api.js';
+import type { Gate } from './kit/gate.js';
 import type { ProviderContext } from './provider.js';
 import type { Variables } from './variables.js';
 
@@ -24,8 +25,11 @@ const NOT_LOGGED_IN = [2002, 2200];
 const FIRST_SERVER_FAULT = 2400;
 
 const TOTP_PERIOD_MS = 30 * SECOND;
-/** Twenty certificates with one wrong password must not lock the account. */
-const REFUSAL_STANDS_MS = 5 * MINUTE;
+
+/** A record's id may be a number that a double cannot hold. */
+function withIdsAsText(body: Buffer): Buffer {
+  return Buffer.from(body.toString().replace(/("id"\s*:\s*)(\d+)/g, '$1"$2"'));
+}
 
 export function succeeded(reply: Reply): boolean {
   return reply.code < FIRST_ERROR;
@@ -42,10 +46,10 @@ export class InwxSession {
   readonly #inTurn = createLimiter(1);
   #cookie = '';
   #loggedIn = false;
-  #refusal: { error: CertkeepError; until: number } | undefined;
 
   constructor(
     private readonly variables: Variables,
+    private readonly gate: Gate,
     private readonly log: ProviderContext['log'],
   ) {
     this.#api = openJsonApi(variables.number('INWX_HTTP_TIMEOUT'));
@@ -78,7 +82,6 @@ export class InwxSession {
   }
 
   async #logIn(signal: AbortSignal): Promise<void> {
-    if (this.#refusal && performance.now() < this.#refusal.until) throw this.#refusal.error;
     let unlock = await this.#tryLogIn(signal);
     if (!succeeded(unlock)) {
       this.log.warn('INWX refused the two-factor code, which may be spent; waiting for the next');
@@ -113,12 +116,11 @@ export class InwxSession {
   }
 
   #refuse(message: string, hint: string): never {
-    this.#refusal = { error: refused(message, hint), until: performance.now() + REFUSAL_STANDS_MS };
-    throw this.#refusal.error;
+    return this.gate.refuse(refused(message, hint));
   }
 
   #send(method: string, params: object, signal: AbortSignal): Promise<Reply> {
-    return retry(() => this.#post(method, params, signal), { signal });
+    return this.gate.send(() => this.#post(method, params, signal), signal);
   }
 
   async #post(method: string, params: object, signal: AbortSignal): Promise<Reply> {
@@ -129,7 +131,7 @@ export class InwxSession {
       const words = this.variables.quote(body.toString(), this.#cookie);
       throw statusFailure('INWX', status, words, headers['retry-after']);
     }
-    const parsed = v.safeParse(Reply, parseJson(body));
+    const parsed = v.safeParse(Reply, parseJson(withIdsAsText(body)));
     if (!parsed.success) throw unreadableReply('INWX');
     const cookies = headers['set-cookie']?.map((cookie) => cookie.split(';', 1)[0]);
     if (cookies && method === 'account.login') this.#cookie = cookies.join('; ');

@@ -1,15 +1,15 @@
 import { Route53Client, type Route53ClientConfig } from '@aws-sdk/client-route-53';
 import { CertkeepError, messageOf } from '../src/system/errors.js';
-import { createHttpClient, type HttpClient } from '../src/system/http.js';
-import { retry } from '../src/system/retry.js';
+import { parseRetryAfter, type HttpClient } from '../src/system/http.js';
 import { SECOND } from '../src/system/time.js';
-import { refused, statusFailure, unreadableReply } from './api.js';
-import { identityOf } from './route53-credentials.js';
+import { forbidden, refused, statusFailure, unreadableReply } from './api.js';
+import { gateFor, type BuiltInContext, type Gate } from './kit/gate.js';
+import { identityOf, readProfile } from './route53-credentials.js';
 import type { Variables } from './variables.js';
 
 /** Route 53 sends these as HTTP 400. */
 const THROTTLED = /^(Throttling|PriorRequestNotComplete|RequestLimitExceeded)/;
-const REFUSED = /^(AccessDenied|InvalidClientTokenId|Signature|ExpiredToken|InvalidIdentityToken)/;
+const REFUSED = /^(InvalidClientTokenId|Signature|ExpiredToken|InvalidIdentityToken)/;
 const NO_NODE_WARNING = 'AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED';
 
 interface SignedRequest {
@@ -25,6 +25,7 @@ interface SignedRequest {
 
 interface SdkError extends Error {
   $metadata?: { httpStatusCode?: number; clockSkewCorrected?: boolean };
+  $response?: { headers?: Record<string, string | undefined> };
 }
 
 /** Route 53 may send this error in a form of its own, in which the SDK finds no code or message. */
@@ -65,8 +66,9 @@ function createQuietly(config: Route53ClientConfig): Route53Client {
 
 function translate(error: unknown, variables: Variables, origin: string): CertkeepError {
   if (error instanceof CertkeepError) return error;
-  const { name, $metadata } = error as SdkError;
+  const { name, $metadata, $response } = error as SdkError;
   const status = $metadata?.httpStatusCode;
+  const retryAfter = $response?.headers?.['retry-after'];
   // A signature error goes on to quote the request, session token and all.
   const words = variables.quote(`${name}: ${messageOf(error).split('\n', 1).join()}`);
   if (status === undefined) {
@@ -77,6 +79,7 @@ function translate(error: unknown, variables: Variables, origin: string): Certke
   if (THROTTLED.test(name)) {
     return new CertkeepError('provider-throttled', `Route 53 is throttling: ${words}`, {
       hint: 'Raise AWS_MAX_RETRIES, or lower maxConcurrentRenewals.',
+      retryAt: parseRetryAfter(retryAfter, Date.now()),
       transient: true,
     });
   }
@@ -88,23 +91,31 @@ function translate(error: unknown, variables: Variables, origin: string): Certke
       details,
     );
   }
-  if (status === 403 || REFUSED.test(name)) {
+  if (status === 403 || name.startsWith('AccessDenied') || REFUSED.test(name)) {
     const hint = `Check ${origin}; docs/providers.md lists the permissions needed.`;
-    return refused(`AWS refused the request: ${words}`, hint);
+    return (REFUSED.test(name) ? refused : forbidden)(`AWS refused the request: ${words}`, hint);
   }
-  return status < 300 ? unreadableReply('Route 53') : statusFailure('Route 53', status, words);
+  return status < 300
+    ? unreadableReply('Route 53')
+    : statusFailure('Route 53', status, words, retryAfter);
 }
 
 export interface Route53Api {
   /** Retries what is transient, and turns the SDK's errors into ours. */
   call<T>(work: (client: Route53Client) => Promise<T>, signal: AbortSignal): Promise<T>;
-  close(): void;
+  inTurn: Gate['inTurn'];
 }
 
-export function openRoute53(variables: Variables): Route53Api {
-  const http = createHttpClient();
+/** A client keeps the first key that it finds, so one is made for each change: files are rotated. */
+export async function openRoute53(
+  context: BuiltInContext,
+  variables: Variables,
+  http: HttpClient,
+): Promise<Route53Api> {
+  const profile = await readProfile(variables);
+  const gate = gateFor(context, variables, JSON.stringify(profile));
   const settings = {
-    region: variables.need('AWS_REGION'),
+    region: variables.get('AWS_REGION') ?? profile.region ?? 'us-east-1',
     requestHandler: requestHandler(http, variables.number('AWS_HTTP_TIMEOUT') * SECOND),
     maxAttempts: 1,
   };
@@ -113,18 +124,14 @@ export function openRoute53(variables: Variables): Route53Api {
   const client = createQuietly({ ...settings, credentials, endpoint, defaultsMode: 'standard' });
   const attempts = variables.number('AWS_MAX_RETRIES') + 1;
   return {
+    inTurn: gate.inTurn,
     call(work, signal) {
-      const attempt = async () => {
-        signal.throwIfAborted();
-        return work(client).catch((error: unknown) => {
+      const attempt = () =>
+        work(client).catch((error: unknown) => {
           signal.throwIfAborted();
           throw translate(error, variables, origin);
         });
-      };
-      return retry(attempt, { signal, attempts });
-    },
-    close() {
-      http.close();
+      return gate.send(attempt, signal, attempts);
     },
   };
 }

@@ -3,6 +3,7 @@ import { fromIni } from '@aws-sdk/credential-provider-ini';
 import { defaultProvider } from '@aws-sdk/credential-provider-node';
 import { fromTokenFile } from '@aws-sdk/credential-provider-web-identity';
 import { getDefaultRoleAssumer } from '@aws-sdk/nested-clients/sts';
+import { parseKnownFiles } from '@smithy/core/config';
 import type { Variables } from './variables.js';
 
 type Source = NonNullable<Route53ClientConfig['credentials']>;
@@ -17,6 +18,19 @@ export interface AwsIdentity {
 const KEYS = ['AWS_SECRET_ACCESS_KEY', 'AWS_ACCESS_KEY_ID'];
 const PROFILE = ['AWS_PROFILE', 'AWS_SHARED_CREDENTIALS_FILE', 'AWS_CONFIG_FILE'];
 const TOKEN_FILE = 'AWS_WEB_IDENTITY_TOKEN_FILE';
+
+function sharedFiles(variables: Variables) {
+  const [profile, filepath, configFilepath] = PROFILE.map((name) => variables.get(name));
+  return { profile, filepath, configFilepath, ignoreCache: true };
+}
+
+/** The profile's entries in the shared files, as they are now. */
+export async function readProfile(
+  variables: Variables,
+): Promise<Record<string, string | undefined>> {
+  const files = sharedFiles(variables);
+  return (await parseKnownFiles(files))[files.profile ?? 'default'] ?? {};
+}
 
 function fromKeys(variables: Variables): AwsIdentity {
   const tokenIsStray =
@@ -45,8 +59,7 @@ function baseIdentity(variables: Variables, sts: ClientSettings): AwsIdentity {
     });
     return { credentials, origin: `AWS_ROLE_ARN and ${variables.where(TOKEN_FILE)}` };
   }
-  const [profile, filepath, configFilepath] = PROFILE.map((name) => variables.get(name));
-  const shared = { profile, filepath, configFilepath, ignoreCache: true, clientConfig: sts };
+  const shared = { ...sharedFiles(variables), clientConfig: sts };
   const named = PROFILE.find((name) => variables.isOwn(name));
   if (named) {
     return { credentials: fromIni(shared), origin: variables.where(named) };

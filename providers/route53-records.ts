@@ -8,7 +8,7 @@ import {
 } from '@aws-sdk/client-route-53';
 import { CertkeepError } from '../src/system/errors.js';
 import { retry } from '../src/system/retry.js';
-import { unreadableReply } from './api.js';
+import { isForbidden, unreadableReply } from './api.js';
 import type { Route53Api } from './route53-client.js';
 import type { Variables } from './variables.js';
 
@@ -17,6 +17,8 @@ export interface Edit {
   variables: Variables;
   zoneId: string;
   action: 'add' | 'remove';
+  /** For a policy that was written for lego, and does not allow CREATE. */
+  upsert: boolean;
   /** Each name, with its final dot, and our values there in quotes. */
   names: [name: string, values: string[]][];
   signal: AbortSignal;
@@ -46,8 +48,11 @@ function changesFor(edit: Edit, name: string, ours: string[], old?: ResourceReco
   const before = (old?.ResourceRecords ?? []).map(({ Value = '' }) => Value);
   const others = before.filter((value) => !ours.includes(value));
   const after = edit.action === 'add' ? [...others, ...ours] : others;
-  if (after.length === before.length) return [];
+  // Values that are there may stem from a change whose reply was lost. Writing them again gives a
+  // change to wait for.
+  if (edit.action === 'remove' && after.length === before.length) return [];
   const next = { ...recordSet(edit, name, after), ...(old && { TTL: old.TTL }) };
+  if (edit.upsert && after.length > 0) return [{ Action: 'UPSERT', ResourceRecordSet: next }];
   return [
     ...(old ? [{ Action: 'DELETE' as const, ResourceRecordSet: old }] : []),
     ...(after.length > 0 ? [{ Action: 'CREATE' as const, ResourceRecordSet: next }] : []),
@@ -87,13 +92,23 @@ async function readAndSubmit(edit: Edit): Promise<ChangeInfo | undefined> {
   });
 }
 
-/** One batch for all the names. Resolves with undefined if the zone was already as wanted. */
-export async function applyEdit(edit: Edit): Promise<ChangeInfo | undefined> {
+async function guessOrRead(edit: Edit): Promise<ChangeInfo | undefined> {
+  const carefully = () => retry(() => readAndSubmit(edit), { signal: edit.signal });
+  if (edit.upsert && edit.action === 'add') return carefully();
   // An account gets five requests a second, so first guess that no one else uses these names.
   const guess = edit.names.flatMap(([name, ours]) =>
     changesFor(edit, name, ours, edit.action === 'add' ? undefined : recordSet(edit, name, ours)),
   );
   const result = await submit(edit, guess);
-  if (!(result instanceof Error)) return result;
-  return retry(() => readAndSubmit(edit), { signal: edit.signal });
+  return result instanceof Error ? carefully() : result;
+}
+
+/** One batch for all the names. There is no `change` if there was nothing to remove. */
+export async function applyEdit(edit: Edit): Promise<{ change?: ChangeInfo; upsert: boolean }> {
+  try {
+    return { change: await guessOrRead(edit), upsert: edit.upsert };
+  } catch (error) {
+    if (edit.upsert || !isForbidden(error)) throw error;
+    return applyEdit({ ...edit, upsert: true });
+  }
 }

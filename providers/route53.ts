@@ -1,9 +1,9 @@
 import { GetChangeCommand, type ChangeInfo } from '@aws-sdk/client-route-53';
-import { CertkeepError } from '../src/system/errors.js';
-import { createLimiter, finishAll, poll } from '../src/system/retry.js';
-import { formatDuration, SECOND } from '../src/system/time.js';
-import { chunksOf, groupBy } from './batch.js';
-import type { DnsProvider, ProviderContext, TxtRecord } from './provider.js';
+import { createHttpClient } from '../src/system/http.js';
+import { chunksOf } from './batch.js';
+import type { BuiltInContext } from './kit/gate.js';
+import { awaitChange, byZone } from './kit/records.js';
+import type { DnsProvider } from './provider.js';
 import { openRoute53, type Route53Api } from './route53-client.js';
 import { applyEdit, type Edit } from './route53-records.js';
 import { findHostedZone } from './route53-zones.js';
@@ -12,14 +12,6 @@ import { readVariables, type Variables } from './variables.js';
 /** A batch may hold 32,000 characters of values, and those of other hosts count twice. */
 const NAMES_PER_BATCH = 100;
 
-function batchesOf(records: TxtRecord[]): Edit['names'][] {
-  const names: Edit['names'] = groupBy(records, ({ name }) => `${name}.`).map(([name, group]) => [
-    name,
-    [...new Set(group.map(({ value }) => `"${value}"`))],
-  ]);
-  return chunksOf(names, NAMES_PER_BATCH);
-}
-
 async function waitInSync(
   api: Route53Api,
   variables: Variables,
@@ -27,57 +19,60 @@ async function waitInSync(
   signal: AbortSignal,
 ): Promise<void> {
   if (change.Status === 'INSYNC' || !variables.flag('AWS_WAIT_FOR_RECORD_SETS_CHANGED')) return;
-  const timeoutMs = variables.number('AWS_PROPAGATION_TIMEOUT') * SECOND;
-  const maxMs = variables.number('AWS_POLLING_INTERVAL') * SECOND;
-  const isInSync = async (): Promise<true | undefined> => {
+  const isInSync = async (): Promise<boolean> => {
     const command = new GetChangeCommand({ Id: change.Id });
     const reply = await api.call((client) => client.send(command, { abortSignal: signal }), signal);
-    return reply.ChangeInfo?.Status === 'INSYNC' || undefined;
+    return reply.ChangeInfo?.Status === 'INSYNC';
   };
-  const onTimeout = (): Error =>
-    new CertkeepError(
-      'provider-failed',
-      `Route 53 still had the change pending after ${formatDuration(timeoutMs)}`,
-      { hint: `Raise ${variables.where('AWS_PROPAGATION_TIMEOUT')}.` },
-    );
-  await poll(isInSync, { signal, timeoutMs, firstMs: Math.min(500, maxMs), maxMs, onTimeout });
+  await awaitChange('Route 53', 'AWS', variables, isInSync, signal);
 }
 
-export default function route53({ credentials }: ProviderContext): DnsProvider {
-  const variables = readVariables('route53', credentials);
-  const api = openRoute53(variables);
+export default async function route53(context: BuiltInContext): Promise<DnsProvider> {
+  const variables = readVariables('route53', context.credentials);
+  const http = createHttpClient();
+  // Names a variable that is missing, before any order.
+  await openRoute53(context, variables, http);
   const zoneIds = new Map<string, string>();
-  // Route 53 takes one change to a zone at a time, and few requests from an account.
-  const inTurn = createLimiter(1);
+  const needUpsert = new Set<string>();
 
-  async function edit(action: Edit['action'], zone: string, all: TxtRecord[], signal: AbortSignal) {
+  async function edit(
+    api: Route53Api,
+    action: Edit['action'],
+    zone: string,
+    all: Edit['names'],
+    signal: AbortSignal,
+  ) {
     const known = variables.get('AWS_HOSTED_ZONE_ID') ?? zoneIds.get(zone);
     const zoneId = known ?? (await findHostedZone(api, variables, zone, signal));
-    // The id is kept only if it works: the zone may have been made anew.
+    // What is known of a zone is kept only if it works: the zone or the policy may have been made anew.
     zoneIds.delete(zone);
-    const changes: (ChangeInfo | undefined)[] = [];
-    for (const names of batchesOf(all)) {
-      changes.push(await applyEdit({ api, variables, zoneId, action, names, signal }));
+    const changes: ChangeInfo[] = [];
+    for (const names of chunksOf(all, NAMES_PER_BATCH)) {
+      const upsert = needUpsert.delete(zone);
+      const done = await applyEdit({ api, variables, zoneId, action, upsert, names, signal });
+      if (done.upsert) needUpsert.add(zone);
+      if (done.change) changes.push(done.change);
     }
     zoneIds.set(zone, zoneId);
-    return changes.filter((change) => change !== undefined);
+    return changes;
   }
 
-  const inEachZone = (action: Edit['action']) => (records: TxtRecord[], signal: AbortSignal) =>
-    finishAll(
-      groupBy(records, (record) => record.zone).map(async ([zone, all]) => {
-        const changes = await inTurn(() => edit(action, zone, all, signal));
-        if (action === 'remove') return;
-        for (const change of changes) await waitInSync(api, variables, change, signal);
-      }),
-    );
-
+  const records = byZone({}, async (action, wanted, { zone, signal }) => {
+    const api = await openRoute53(context, variables, http);
+    const names: Edit['names'] = wanted.map(({ name, values }) => [
+      `${name}.`,
+      values.map((value) => `"${value}"`),
+    ]);
+    // Route 53 takes one change to a zone at a time.
+    const changes = await api.inTurn(zone, () => edit(api, action, zone, names, signal));
+    if (action === 'remove') return;
+    for (const change of changes) await waitInSync(api, variables, change, signal);
+  });
   return {
     ...variables.timing,
-    add: inEachZone('add'),
-    remove: inEachZone('remove'),
+    ...records,
     close() {
-      api.close();
+      http.close();
       return Promise.resolve();
     },
   };

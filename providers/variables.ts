@@ -15,6 +15,8 @@ export interface Variables {
   flag(name: string): boolean;
   /** Whether the certificate's own files set it, and not the process's environment. */
   isOwn(name: string): boolean;
+  /** The first of these that the certificate's own files set, else the first that is set at all. */
+  nearest(...names: string[]): string | undefined;
   /** "NAME in FILE", with the alias that was really used. */
   where(name: string): string;
   /** Outside text, without this provider's secrets or the further ones given. */
@@ -156,6 +158,8 @@ export function readVariables(provider: ProviderName, credentials: Credentials):
     number: (name) => Number(need(name)),
     flag: (name) => TRUE.test(need(name)),
     isOwn: (name) => found.get(name)?.own ?? false,
+    nearest: (...names) =>
+      names.find((name) => found.get(name)?.own) ?? names.find((name) => found.has(name)),
     where,
     quote: (text, ...more) => redact(text, [...secrets, ...more]),
     timing: {

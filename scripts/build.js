@@ -48,7 +48,8 @@ function bundle(outfile, contents, options) {
     minifyWhitespace: true,
     lineLimit: 200,
     legalComments: 'none',
-    external: ['pg-native'],
+    // Neither is ever loaded: `open` is for signing in to Azure with a browser.
+    external: ['pg-native', 'open'],
     logOverride: { 'empty-import-meta': 'error' },
     metafile: true,
     write: false,

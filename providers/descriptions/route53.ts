@@ -24,9 +24,9 @@ export const route53: ProviderDescription = {
     { names: aws('EXTERNAL_ID'), about: "That role's external id", secret: true },
     {
       names: ['AWS_REGION', 'AWS_DEFAULT_REGION'],
-      about: 'Chooses the partition and the STS endpoint',
-      default: 'us-east-1',
+      about: "Chooses the partition and the STS endpoint; else the profile's, or `us-east-1`",
     },
+    { names: aws('SDK_LOAD_CONFIG'), about: 'Not needed: the config file is always read' },
     { names: aws('HOSTED_ZONE_ID'), about: 'The hosted zone, in place of a search by name' },
     {
       names: aws('PRIVATE_ZONE'),

@@ -20,8 +20,10 @@ export interface Gate {
    * `refused()` or a `retryAt`, later requests get that error and are not sent.
    */
   send<T>(request: () => Promise<T>, signal: AbortSignal, attempts?: number): Promise<T>;
+  /** For a refusal that only shows after `send` has returned. */
+  refuse(error: CertkeepError): never;
   /** Work that shares a key, such as a zone, runs one piece at a time. */
-  inTurn<T>(key: string, work: () => Promise<T>): Promise<T>;
+  inTurn: <T>(key: string, work: () => Promise<T>) => Promise<T>;
 }
 
 export type Gates = (identity: string, rates: Rate[]) => Gate;
@@ -85,6 +87,10 @@ function createGate(rates: Rate[]): Gate {
 
   return {
     inTurn: createTurns(),
+    refuse(error) {
+      holdFor(REFUSAL_HOLDS_MS, error);
+      throw error;
+    },
     send(request, signal, attempts = 4) {
       const once = (count: number) => attempt(request, count >= attempts, signal);
       // A request keeps its place while it waits to be sent again, so a throttled host gets no more.

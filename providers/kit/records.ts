@@ -1,12 +1,17 @@
 /** The two ways in which DNS hosts keep records, each made into `add` and `remove`. */
 import { CertkeepError } from '../../src/system/errors.js';
-import { createTurns, finishAll, retry } from '../../src/system/retry.js';
+import { createLimiter, createTurns, finishAll, poll, retry } from '../../src/system/retry.js';
+import { formatDuration, SECOND } from '../../src/system/time.js';
 import { chunksOf, groupBy, unquote } from '../batch.js';
 import type { DnsProvider, TxtRecord } from '../provider.js';
+import type { Variables } from '../variables.js';
 import type { Gate } from './gate.js';
+import { RejectedAgain } from './rest.js';
+
+const NAMES_AT_ONCE = 4;
 
 export type Action = 'add' | 'remove';
-type Editor = Pick<DnsProvider, Action>;
+type Editor = Record<Action, DnsProvider['add']>;
 
 export interface Zone {
   zone: string;
@@ -65,6 +70,47 @@ export function byZone(
   return { add: each('add'), remove: each('remove') };
 }
 
+/** A few at a time. Additions stop at the first failure, and removals are all tried. */
+function editEach<T>(action: Action, items: T[], atOnce: number, edit: (item: T) => Promise<void>) {
+  const limit = createLimiter(atOnce);
+  let hasFailed = false;
+  const one = async (item: T): Promise<void> => {
+    if (hasFailed && action === 'add') return;
+    await edit(item).catch((error: unknown) => {
+      hasFailed = true;
+      throw error;
+    });
+  };
+  return finishAll(items.map((item) => limit(() => one(item))));
+}
+
+async function unlessDone(error: unknown, isDone: () => Promise<boolean>): Promise<void> {
+  if (!(error instanceof RejectedAgain) || !(await isDone().catch(() => false))) throw error;
+}
+
+/** Polls a change that the host makes in the background. `prefix` is that of its variables. */
+export async function awaitChange(
+  service: string,
+  prefix: string,
+  variables: Variables,
+  isDone: () => Promise<boolean>,
+  signal: AbortSignal,
+): Promise<void> {
+  const timeoutMs = variables.number(`${prefix}_PROPAGATION_TIMEOUT`) * SECOND;
+  const maxMs = variables.number(`${prefix}_POLLING_INTERVAL`) * SECOND;
+  const message = `${service} still had the change pending after ${formatDuration(timeoutMs)}`;
+  const hint = `Raise ${variables.where(`${prefix}_PROPAGATION_TIMEOUT`)}.`;
+  const onTimeout = (): Error => new CertkeepError('provider-failed', message, { hint });
+  const firstMs = Math.min(500, maxMs);
+  await poll(async () => (await isDone()) || undefined, {
+    signal,
+    timeoutMs,
+    firstMs,
+    maxMs,
+    onTimeout,
+  });
+}
+
 export interface Entry {
   id: string;
   /** With or without quotes. */
@@ -92,12 +138,8 @@ export function recordsById(host: RecordHost): Editor {
     const there = host.createsOnce ? [] : await holding(wanted, wanted.values);
     for (const value of wanted.values) {
       if (there.some((entry) => unquote(entry.value) === value)) continue;
-      await host.create(wanted, value).catch(async (error: unknown) => {
-        // A request whose reply was lost is refused as a duplicate when it is sent again.
-        const isRejection = error instanceof CertkeepError && error.code === 'provider-failed';
-        if (!isRejection || error.transient) throw error;
-        if ((await holding(wanted, [value]).catch(() => [])).length === 0) throw error;
-      });
+      const isThere = async () => (await holding(wanted, [value])).length > 0;
+      await host.create(wanted, value).catch((error: unknown) => unlessDone(error, isThere));
     }
   }
 
@@ -106,10 +148,14 @@ export function recordsById(host: RecordHost): Editor {
   }
 
   return byZone(host, async (action, names, zone) => {
-    const edits = names.map(action === 'add' ? add : remove);
-    const results = await Promise.allSettled(edits);
-    const anyDone = results.some(({ status }) => status === 'fulfilled');
-    await finishAll([...edits, ...(host.publish && anyDone ? [host.publish(zone)] : [])]);
+    try {
+      await editEach(action, names, NAMES_AT_ONCE, action === 'add' ? add : remove);
+    } catch (error) {
+      // What was removed must go from the name servers all the same.
+      if (action === 'remove') await host.publish?.(zone).catch(() => undefined);
+      throw error;
+    }
+    await host.publish?.(zone);
   });
 }
 
@@ -131,6 +177,8 @@ export interface RecordSetHost<Set extends RecordSet> extends ZoneFinder {
   write(changes: [SetChange<Set>, ...SetChange<Set>[]], action: Action): Promise<unknown>;
   /** Default 1. */
   namesPerWrite?: number;
+  /** Set if several names of a zone may be written side by side, one in each write. */
+  namesAtOnce?: boolean;
 }
 
 /** Another writer came between the read and the write. */
@@ -144,7 +192,7 @@ export class Conflict extends CertkeepError {
 
 /** For hosts that replace all the values at a name at once: read, merge, write. */
 export function recordSets<Set extends RecordSet>(host: RecordSetHost<Set>, gate: Gate): Editor {
-  async function readMergeWrite(action: Action, names: Wanted[]): Promise<void> {
+  async function readAndMerge(action: Action, names: Wanted[]): Promise<SetChange<Set>[]> {
     const changes: SetChange<Set>[] = [];
     for (const wanted of names) {
       const old = await host.read(wanted);
@@ -156,16 +204,25 @@ export function recordSets<Set extends RecordSet>(host: RecordSetHost<Set>, gate
           : before.filter((value) => !wanted.values.includes(unquote(value)));
       if (values.length !== before.length) changes.push({ ...wanted, old, values });
     }
-    const [first, ...others] = changes;
-    if (first) await host.write([first, ...others], action);
+    return changes;
+  }
+
+  async function readMergeWrite(action: Action, names: Wanted[]): Promise<void> {
+    const [first, ...others] = await readAndMerge(action, names);
+    if (!first) return;
+    const isDone = async () => (await readAndMerge(action, names)).length === 0;
+    await host
+      .write([first, ...others], action)
+      .catch((error: unknown) => unlessDone(error, isDone));
   }
 
   return byZone(host, async (action, names, { zone, signal }) => {
     const again = (error: unknown): boolean => error instanceof Conflict;
     const edit = (some: Wanted[]): Promise<void> =>
-      gate.inTurn(zone, () => retry(() => readMergeWrite(action, some), { signal, again }));
+      gate.inTurn((host.namesAtOnce && some[0]?.name) || zone, () =>
+        retry(() => readMergeWrite(action, some), { signal, again }),
+      );
     const chunks = chunksOf(names, host.namesPerWrite ?? 1);
-    if (action === 'remove') await finishAll(chunks.map(edit));
-    else for (const chunk of chunks) await edit(chunk);
+    await editEach(action, chunks, host.namesAtOnce ? NAMES_AT_ONCE : 1, edit);
   });
 }

@@ -8,12 +8,17 @@ import type { Gate } from './gate.js';
 
 const MAX_PAGES = 100;
 
-export interface Outgoing {
+/** What a sign-in needs to send requests of its own. */
+export interface Connection {
+  http: HttpClient;
+  timeoutMs: number;
+  signal: AbortSignal;
+}
+
+export interface Outgoing extends Connection {
   method: string;
   url: URL;
   body: string | undefined;
-  signal: AbortSignal;
-  http: HttpClient;
 }
 
 export interface RestHost {
@@ -23,8 +28,10 @@ export interface RestHost {
   timeoutSeconds: number;
   /** The next step when the credentials fall short. */
   hint: string;
+  /** Goes before each path, where that is known only after signing in. */
+  prefix?(connection: Connection): Promise<string>;
   /** The headers that authenticate one attempt. They are struck out of what an error quotes. */
-  authorize(request: Outgoing): Record<string, string> | Promise<Record<string, string>>;
+  authorize: (request: Outgoing) => Record<string, string> | Promise<Record<string, string>>;
   /** The status that a reply stands for, where the host does not use HTTP's own. */
   statusOf?(reply: HttpResponse): number | undefined;
   /** When to try again, as in `Retry-After`, where the host says it otherwise. */
@@ -53,11 +60,13 @@ export interface RestApi {
   close: () => Promise<void>;
 }
 
+/** The request had been sent before, so this may only say that the first one, unanswered, worked. */
+export class RejectedAgain extends CertkeepError {}
+
 /** The reply to a request that gives nothing back: anything but a web page. */
 export const NoContent = v.union([v.literal(''), v.null(), v.looseObject({})]);
 
-function urlOf(base: string, { path, query = {} }: RestRequest<v.GenericSchema>): URL {
-  const url = below(base, path);
+function withQuery(url: URL, query: RestRequest<v.GenericSchema>['query'] = {}): URL {
   for (const [name, value] of Object.entries(query)) {
     if (value !== undefined) url.searchParams.set(name, String(value));
   }
@@ -80,11 +89,17 @@ export function openRestApi(host: RestHost, variables: Variables, gate: Gate): R
   const http = createHttpClient();
   const timeoutMs = host.timeoutSeconds * SECOND;
 
-  async function attempt<S extends v.GenericSchema>(request: RestRequest<S>, signal: AbortSignal) {
+  async function attempt<S extends v.GenericSchema>(
+    request: RestRequest<S>,
+    isRepeat: boolean,
+    signal: AbortSignal,
+  ) {
     const { method = 'GET', on = {} } = request;
-    const url = urlOf(host.base, request);
+    const connection = { http, timeoutMs, signal };
+    const prefix = (await host.prefix?.(connection)) ?? '';
+    const url = withQuery(below(host.base, prefix + request.path), request.query);
     const body = request.body === undefined ? undefined : JSON.stringify(request.body);
-    const proof = await host.authorize({ method, url, body, signal, http });
+    const proof = await host.authorize({ ...connection, method, url, body });
     const type = body === undefined ? undefined : { 'content-type': 'application/json' };
     const headers = { accept: 'application/json', ...type, ...request.headers, ...proof };
     const reply = await http.request({ url, method, headers, body, timeoutMs, signal });
@@ -95,15 +110,22 @@ export function openRestApi(host: RestHost, variables: Variables, gate: Gate): R
     if (meaning) throw meaning;
     if (status >= 300) {
       const secrets = Object.values(proof).map((value) => value.replace(/^\S+ /, ''));
-      throw failure(host, status, variables.quote(text.replace(/\s+/g, ' '), ...secrets), reply);
+      const error = failure(host, status, variables.quote(text, ...secrets), reply);
+      const { code, message, hint, transient } = error;
+      const isRejection = code === 'provider-failed' && !transient;
+      throw isRepeat && isRejection ? new RejectedAgain(code, message, { hint }) : error;
     }
-    const parsed = v.safeParse(request.reply, parseJson(reply.body) ?? text.trim());
+    const json = parseJson(reply.body);
+    const parsed = v.safeParse(request.reply, json === undefined ? text.trim() : json);
     if (!parsed.success) throw unreadableReply(host.service);
     return parsed.output;
   }
 
   return {
-    call: (request, signal) => gate.send(() => attempt(request, signal), signal),
+    call(request, signal) {
+      let count = 0;
+      return gate.send(() => attempt(request, ++count > 1, signal), signal);
+    },
     close() {
       http.close();
       return Promise.resolve();

@@ -8,6 +8,8 @@ import type { CertSettings, Config } from './settings.js';
 const OF_PROVIDER: Partial<Record<ProviderName, BundleName>> = {
   route53: 'aws',
   cloudflare: 'cloudflare',
+  gcloud: 'google',
+  azuredns: 'azure',
 };
 
 function* bundlesFor(cert: CertSettings): Generator<BundleName> {

@@ -6,9 +6,11 @@ declare const CERTKEEP_MAIN: string | undefined;
 
 /** The heavy packages, by the file in dist/bundles/ that the build puts them in. */
 export const BUNDLES = {
-  aws: /^@aws-sdk[/]/,
+  aws: /^@(aws-sdk|smithy)[/]/,
+  azure: /^@azure[/]/,
   cloudflare: /^cloudflare([/]|$)/,
   fastify: /^fastify$/,
+  google: /^google-auth-library$/,
   metrics: /^prom-client$/,
   pg: /^pg$/,
   pkijs: /^(pkijs|asn1js)$/,

@@ -126,6 +126,8 @@ test.each([
   ['rfc2136', []],
   ['route53', ['aws.cjs']],
   ['cloudflare', ['cloudflare.cjs']],
+  ['gcloud', ['google.cjs']],
+  ['azuredns', ['azure.cjs']],
 ])('a config with %s reads the bundles %j and no other', async (dnsProvider, expected) => {
   const host = install({ 'a.example.test': { ...ca.byDns, dnsProvider } });
   const report = "process.on('exit', () => console.error(Object.keys(require.cache).join('\\n')));";

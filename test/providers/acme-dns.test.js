@@ -63,3 +63,15 @@ test('refuses three values for one account', async () => {
   const records = [record, newRecord(record), newRecord(record)];
   expect((await failureOf(provider.add(records, signal))).text).toContain('only two values');
 });
+
+test('takes an entry without fulldomain, and leaves it so when it saves another', async () => {
+  const api = await lab.standIn(startAcmeDns);
+  const record = recordFor(api);
+  const entry = { ...stored(api)[record.domain], fulldomain: undefined };
+  writeFileSync(api.storage, JSON.stringify({ [record.domain]: entry }));
+  const provider = await open('acme-dns', api.credentials);
+  await provider.add([record], signal);
+  expect(await lab.bind.txt(record.name)).toEqual([record.value]);
+  await failureOf(provider.add([newRecord()], signal));
+  expect(stored(api)[record.domain]).toEqual(entry);
+});

@@ -1,6 +1,14 @@
 import { getEventListeners } from 'node:events';
 import { expect, test, vi } from 'vitest';
-import { failureOf, newRecord, open, signal, useLab, writeTemporary } from './fixtures.js';
+import {
+  failureOf,
+  newRecord,
+  open,
+  openMany,
+  signal,
+  useLab,
+  writeTemporary,
+} from './fixtures.js';
 import { failure, startCloudflare } from './stand-ins/cloudflare.js';
 
 const lab = useLab();
@@ -131,4 +139,33 @@ test('takes an alias in credentialFiles over the usual name in environmentFile',
   const credentialFiles = { CF_DNS_API_TOKEN_FILE: writeTemporary('token', 'dummy-second-token') };
   await (await open('cloudflare', variables, { credentialFiles })).add([newRecord()], signal);
   expect(api.requests[0].headers.authorization).toBe('Bearer dummy-second-token');
+});
+
+test('after a long Retry-After, sends only what was under way, whichever certificate asks', async () => {
+  const api = await lab.standIn(startCloudflare);
+  const certificate = openMany('cloudflare');
+  const [one, two] = [
+    await certificate(api.credentials),
+    await certificate({ ...api.credentials, CF_TTL: '300' }),
+  ];
+  api.intercept(
+    ({ method }) => method === 'POST' && failure(429, 971, 'Please wait', { 'retry-after': '300' }),
+  );
+  const records = Array.from({ length: 50 }, () => newRecord());
+  await failureOf(one.add(records, signal));
+  await failureOf(one.remove(records, signal));
+  const error = await failureOf(two.add([newRecord()], signal));
+  expect(error.code).toBe('provider-throttled');
+  expect(error.retryAt).toBeGreaterThan(Date.now() + 240_000);
+  expect(api.requests.length - zoneLookUps(api).length).toBeLessThanOrEqual(4);
+  expect(zoneLookUps(api)).toHaveLength(1);
+});
+
+test('a zone that the token may not edit does not hold up another', async () => {
+  const { api, provider, record } = await setUp();
+  const { id } = api.zones.find(({ name }) => name === 'other.test');
+  api.intercept(({ path }) => path.includes(id) && failure(403, 10000, 'Authentication error'));
+  await failureOf(provider.add([newRecord({ zone: 'other.test' })], signal));
+  await provider.add([record], signal);
+  expect(await lab.bind.txt(record.name)).toEqual([record.value]);
 });

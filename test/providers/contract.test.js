@@ -28,7 +28,7 @@ describe.each(SUBJECTS)('$title', ({ name, start, options }) => {
     const api = await lab.standIn(start, options);
     const factory = ({ credentials, log }) =>
       openProviders().get(name ?? documentedModule(), { ...credentials, digest: '' }, log);
-    await run({ ...api, factory, zone: 'example.test', lookUp: lab.bind.txt });
+    await run({ zone: 'example.test', ...api, factory, lookUp: lab.bind.txt });
   });
 });
 

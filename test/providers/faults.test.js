@@ -1,9 +1,15 @@
-import { describe, expect, test } from 'vitest';
+import { describe, expect, test, vi } from 'vitest';
 import { eventually } from '../support/cli.js';
-import { failureOf, HOSTED, open, recordFor, signal, useLab } from './fixtures.js';
+import { failureOf, HOSTED, open, openMany, recordFor, signal, useLab } from './fixtures.js';
 import { failure } from './stand-ins/cloudflare.js';
 import { failure as awsFailure } from './stand-ins/route53.js';
 import { json } from './stand-ins/server.js';
+
+// The pauses between attempts would add up to a minute here. kit.test.js has the real ones.
+vi.mock('node:timers/promises', async (original) => {
+  const timers = await original();
+  return { ...timers, setTimeout: (ms, ...rest) => timers.setTimeout(Math.min(ms, 50), ...rest) };
+});
 
 const lab = useLab();
 const page = (status) => ({
@@ -72,10 +78,39 @@ describe.each(HOSTED)('%s', (name, start, prefix) => {
     expect(error.text).toMatch(/dns\.env|wrong\.json/);
   });
 
+  // Duck DNS answers a wrong token as it does another account's domain.
+  test.skipIf(name === 'duckdns')(
+    'sends refused credentials once, whichever certificate has them',
+    async () => {
+      const { api, record } = await setUp();
+      const certificate = openMany(name);
+      const counts = [];
+      for (const timeout of ['60', '61']) {
+        const own = { ...api.refusedCredentials, [`${prefix}_PROPAGATION_TIMEOUT`]: timeout };
+        const provider = await certificate({ ...api.credentials, ...own });
+        expect((await failureOf(provider.add([record], signal))).code).toBe('credentials-refused');
+        counts.push(api.requests.length);
+      }
+      expect(counts[1]).toBe(counts[0]);
+      await (await certificate(api.credentials)).add([record], signal);
+    },
+  );
+
+  test('sends nothing after a long Retry-After', async () => {
+    const { api, provider, record } = await setUp();
+    api.intercept(() => ({ status: 429, headers: { 'retry-after': '300' } }));
+    await failureOf(provider.add([record], signal));
+    const error = await failureOf(provider.add([record], signal));
+    expect(error.code).toBe('provider-throttled');
+    expect(error.retryAt).toBeGreaterThan(Date.now() + 240_000);
+    expect(api.requests).toHaveLength(1);
+  });
+
   test('shows neither a secret nor an escape sequence that the server echoes', async () => {
     const { api, provider, record } = await setUp(({ refusedCredentials }) => refusedCredentials);
     const echo = ECHOES[name] ?? ((body) => ({ status: 400, body }));
-    api.intercept(() => echo('odd marked-secret \u009b2J'));
+    const secret = api.refusedCredentials.GCE_SERVICE_ACCOUNT ?? 'marked-secret';
+    api.intercept(() => echo(`odd ${secret} \u009b2J`));
     const { text } = await failureOf(provider.add([record], signal));
     expect(text).toContain('odd ***');
     expect(text).not.toContain('\u009b');

@@ -1,16 +1,26 @@
 import { createHash, randomBytes } from 'node:crypto';
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { afterAll, afterEach, beforeAll, expect, onTestFinished, vi } from 'vitest';
+import { afterAll, afterEach, beforeAll, beforeEach, expect, onTestFinished, vi } from 'vitest';
 import { startBind } from '../../pebble/servers.js';
 import { openProviders } from '../../src/challenges/providers.js';
 import { loadCredentials } from '../../src/secrets/credentials.js';
 import { silentLogger, systemClock } from '../../src/system/context.js';
 import { ROOT, tempDir } from '../support/cli.js';
 import { startAcmeDns } from './stand-ins/acme-dns.js';
+import { startAzure } from './stand-ins/azuredns.js';
 import { startCloudflare } from './stand-ins/cloudflare.js';
+import { startDesec } from './stand-ins/desec.js';
+import { startDigitalOcean } from './stand-ins/digitalocean.js';
+import { startDuckDns } from './stand-ins/duckdns.js';
+import { startGandi } from './stand-ins/gandiv5.js';
+import { startGcloud } from './stand-ins/gcloud.js';
+import { startHetzner } from './stand-ins/hetzner.js';
 import { startInwx } from './stand-ins/inwx.js';
 import { startHttpreq } from './stand-ins/lego.js';
+import { startMetadata } from './stand-ins/metadata.js';
+import { startOvh } from './stand-ins/ovh.js';
+import { startPorkbun } from './stand-ins/porkbun.js';
 import { startRoute53 } from './stand-ins/route53.js';
 
 export const signal = new AbortController().signal;
@@ -20,27 +30,52 @@ export const HOSTED = [
   ['cloudflare', startCloudflare, 'CLOUDFLARE'],
   ['route53', startRoute53, 'AWS'],
   ['inwx', startInwx, 'INWX'],
+  ['porkbun', startPorkbun, 'PORKBUN'],
+  ['hetzner', startHetzner, 'HETZNER'],
+  ['duckdns', startDuckDns, 'DUCKDNS'],
+  ['gandiv5', startGandi, 'GANDIV5'],
+  ['ovh', startOvh, 'OVH'],
+  ['digitalocean', startDigitalOcean, 'DO'],
+  ['desec', startDesec, 'DESEC'],
+  ['gcloud', startGcloud, 'GCE'],
+  ['azuredns', startAzure, 'AZURE'],
   ['httpreq', startHttpreq, 'HTTPREQ'],
   ['acme-dns', startAcmeDns, 'ACME_DNS'],
 ];
 
-/** One BIND for the test file, and `standIn(start, options)` for a stand-in that lasts one test. */
+/** A stand-in is not anycast and has no rate limit. */
+const NO_WAITING = Object.fromEntries(
+  HOSTED.flatMap(([, , prefix]) => [
+    [`${prefix}_SETTLE_TIME`, '0'],
+    [`${prefix}_REQUESTS_PER_SECOND`, '0'],
+  ]),
+);
+
+/**
+ * One BIND for the test file, and `standIn(start, options)` for a stand-in that lasts one test. The
+ * metadata addresses lead to `lab.metadata`, and a test that leaves a request there fails.
+ */
 export function useLab() {
   const lab = {
     async standIn(start, options) {
       const api = await start(lab.bind, options);
       onTestFinished(() => api.stop());
-      return api;
+      return { ...api, credentials: { ...NO_WAITING, ...api.credentials } };
     },
   };
   beforeAll(async () => {
-    lab.bind = await startBind({ zones: ['example.test', 'other.test'] });
+    lab.bind = await startBind({ zones: ['example.test', 'other.test', 'duckdns.org'] });
+    lab.metadata = await startMetadata();
+  });
+  beforeEach(() => {
+    for (const [name, value] of Object.entries(lab.metadata.env)) vi.stubEnv(name, value);
   });
   afterEach(() => {
     vi.unstubAllEnvs();
     vi.restoreAllMocks();
+    expect(lab.metadata.requests.splice(0)).toEqual([]);
   });
-  afterAll(() => lab.bind.stop());
+  afterAll(() => Promise.all([lab.bind.stop(), lab.metadata.stop()]));
   return lab;
 }
 
@@ -67,6 +102,13 @@ export async function open(name, variables, { credentialFiles, log = silentLogge
   return providers.get(name, await credentialsFrom(variables, credentialFiles), log);
 }
 
+/** Opens the provider for one certificate after another, all in one process. */
+export function openMany(name) {
+  const providers = openProviders();
+  onTestFinished(() => providers.close());
+  return async (variables) => providers.get(name, await credentialsFrom(variables), silentLogger);
+}
+
 export function newRecord(fields = {}) {
   const { zone = 'example.test', domain = `host-${randomBytes(4).toString('hex')}.${zone}` } =
     fields;
@@ -79,8 +121,8 @@ export function newRecord(fields = {}) {
 
 /** A record that this stand-in is ready for. */
 export function recordFor(api) {
-  const { domain } = newRecord();
-  return newRecord({ domain, name: api.recordName?.(domain) });
+  const { domain, zone } = newRecord({ zone: api.zone });
+  return newRecord({ domain, zone, name: api.recordName?.(domain) });
 }
 
 /** The code of the error that `work` must end in, and all of it that a person would see. */

@@ -88,3 +88,14 @@ test.each([
   const given = await credentialsFrom({ INWX_USERNAME: 'u', INWX_PASSWORD: 'p', INWX_SANDBOX });
   expect(inwxEndpoint(readVariables('inwx', given)).href).toBe(url);
 });
+
+test('deletes a record whose id is a JSON number above 2^53', async () => {
+  const { api, provider, record } = await setUp({}, { firstId: 2n ** 53n + 1n });
+  api.intercept((_, answer) => {
+    const reply = answer();
+    return { ...reply, body: reply.body.replace(/"id":"(\d+)"/g, '"id":$1') };
+  });
+  await provider.add([record], signal);
+  await provider.remove([record], signal);
+  expect(await lab.bind.txt(record.name)).toEqual([]);
+});

@@ -1,3 +1,4 @@
+import { writeFileSync } from 'node:fs';
 import { beforeEach, describe, expect, test, vi } from 'vitest';
 import { failureOf, newRecord, open, signal, useLab, writeTemporary } from './fixtures.js';
 import { keyIdOf } from './stand-ins/aws-signature.js';
@@ -113,6 +114,27 @@ describe('changes', () => {
     expect(text).toContain('rejected the change: conflicts with a CNAME; is "odd"');
   });
 
+  test('works under a policy that allows only UPSERT and DELETE, and keeps other values', async () => {
+    const { api, provider, record } = await setUp({}, { actions: ['UPSERT', 'DELETE'] });
+    const other = newRecord(record);
+    await provider.add([record], signal);
+    await provider.add([other], signal);
+    expect(await lab.bind.txt(record.name)).toEqual([record.value, other.value].sort());
+    await provider.remove([record], signal);
+    expect(await lab.bind.txt(record.name)).toEqual([other.value]);
+    expect(batches(api).filter(({ body }) => body.includes('CREATE'))).toHaveLength(1);
+  });
+
+  test('waits for INSYNC even if the reply to the change is lost', async () => {
+    const { api, provider, record } = await setUp({}, { pendingPolls: 1 });
+    api.intercept(
+      ({ method }, answer) => method === 'POST' && batches(api).length === 1 && answer() && 'drop',
+    );
+    await provider.add([record], signal);
+    expect(polls(api)).toHaveLength(2);
+    expect(await lab.bind.txt(record.name)).toEqual([record.value]);
+  });
+
   test('gives up on a change that stays pending, unless told not to wait', async () => {
     const impatient = await setUp({ AWS_PROPAGATION_TIMEOUT: '0.2' }, { pendingPolls: Infinity });
     const { text } = await failureOf(impatient.provider.add([newRecord()], signal));
@@ -158,6 +180,37 @@ describe('credentials', () => {
     const { api, provider, record } = await setUp(NO_KEYS);
     await provider.add([record], signal);
     expect(signers(api)).toEqual(['AKIASECOND']);
+  });
+
+  test.each([
+    ['the certificate', (AWS_SHARED_CREDENTIALS_FILE) => ({ AWS_SHARED_CREDENTIALS_FILE })],
+    ['the process', (file) => void vi.stubEnv('AWS_SHARED_CREDENTIALS_FILE', file)],
+  ])('takes the new key from a rotated credentials file that %s names', async (_, use) => {
+    const keys = (id, secret) =>
+      `[default]\naws_access_key_id = ${id}\naws_secret_access_key = ${secret}\n`;
+    const file = writeTemporary('credentials', keys('AKIAREVOKED', 'old'));
+    const { api, provider, record } = await setUp({ ...NO_KEYS, ...use(file) });
+    await failureOf(provider.add([record], signal));
+    writeFileSync(file, keys('AKIAFIRST', 'dummy-secret'));
+    await provider.add([record], signal);
+    writeFileSync(file, keys('AKIASECOND', 'dummy-second'));
+    await provider.remove([record], signal);
+    expect(signers(api)).toEqual(['AKIAREVOKED', 'AKIAFIRST', 'AKIASECOND']);
+  });
+
+  test.each([
+    [undefined, 'us-gov-west-1'],
+    ['cn-northwest-1', 'cn-northwest-1'],
+  ])("with AWS_REGION=%s and a profile's region, signs for %s", async (AWS_REGION, region) => {
+    const { api, provider, record } = await setUp({
+      ...NO_KEYS,
+      AWS_REGION,
+      AWS_PROFILE: 'dns',
+      AWS_SHARED_CREDENTIALS_FILE: writeTemporary('credentials', PROFILE),
+      AWS_CONFIG_FILE: writeTemporary('config', '[profile dns]\nregion=us-gov-west-1\n'),
+    });
+    await provider.add([record], signal);
+    expect(api.requests[0].headers.authorization).toContain(`/${region}/route53/`);
   });
 
   test('says what to set when the chain finds nothing', async () => {

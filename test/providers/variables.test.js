@@ -4,13 +4,14 @@ import fc from 'fast-check';
 import { check } from 'prettier';
 import { expect, onTestFinished, test } from 'vitest';
 import { PROVIDERS } from '../../providers/catalog.js';
+import { DESCRIPTIONS } from '../../providers/descriptions/index.js';
 import { redact } from '../../providers/redact.js';
 import { readVariables } from '../../providers/variables.js';
 import { providersPage } from '../../scripts/providers-page.js';
 import { openProviders } from '../../src/challenges/providers.js';
 import { silentLogger } from '../../src/system/context.js';
-import { ROOT } from '../support/cli.js';
-import { credentialsFrom, failureOf, open } from './fixtures.js';
+import { certkeep, ROOT, tempDir, writeConfig } from '../support/cli.js';
+import { credentialsFrom, environmentFile, failureOf, open } from './fixtures.js';
 
 const RUNS = { seed: 53, numRuns: 300 };
 
@@ -41,6 +42,92 @@ test.each([
   expect(error.code).toBe('credentials-invalid');
   expect(error.text).toMatch(new RegExp(`^${variable} in \\S+dns.env is not`));
   expect(error.text).not.toContain('marked');
+});
+
+test('check names the minimum for a TTL below it, and what to use for an ignored variable', async () => {
+  const cert = (dnsProvider, variables) => ({
+    dnsProvider,
+    environmentFile: environmentFile(variables),
+  });
+  const certs = {
+    'a.test': cert('cloudflare', { CF_DNS_API_TOKEN: 't', CLOUDFLARE_TTL: '10' }),
+    'b.test': cert('inwx', { INWX_USERNAME: 'u', INWX_PASSWORD: 'p', INWX_TTL: '60' }),
+    'c.test': cert('hetzner', { HETZNER_API_KEY: 'marked-secret' }),
+  };
+  const defaults = { server: 'https://127.0.0.1/directory' };
+  const config = writeConfig(tempDir(), { acceptTerms: true, defaults, certs });
+  const { status, stderr } = await certkeep(['-c', config, 'check']);
+  expect(status).toBe(1);
+  expect(stderr).toMatch(/a\.test: CLOUDFLARE_TTL in \S+ is below .* 60 \(30 on Enterprise/);
+  expect(stderr).toMatch(/b\.test: INWX_TTL in \S+ is below .* 300/);
+  expect(stderr).toMatch(/HETZNER_API_KEY in \S+ is ignored\s.*HETZNER_API_TOKEN/);
+  expect(stderr).not.toContain('marked');
+});
+
+test.each(['1', '30', '60'])('Cloudflare takes a TTL of %s', async (CF_TTL) => {
+  expect(await open('cloudflare', { CF_DNS_API_TOKEN: 't', CF_TTL })).toHaveProperty('add');
+});
+
+/** What lego 5.3 documents, without each provider's prefix. All have the two timing variables too. */
+const LEGO = {
+  'acme-dns': ['ACME_DNS', 'API_BASE STORAGE_PATH STORAGE_BASE_URL ALLOWLIST'],
+  azuredns: [
+    'AZURE',
+    `CLIENT_ID CLIENT_SECRET TENANT_ID CLIENT_CERTIFICATE_PATH ENVIRONMENT TTL
+    SUBSCRIPTION_ID RESOURCE_GROUP SERVICEDISCOVERY_FILTER PRIVATE_ZONE ZONE_NAME AUTH_METHOD
+    AUTH_MSI_TIMEOUT`,
+  ],
+  cloudflare: [
+    'CLOUDFLARE',
+    'EMAIL API_KEY DNS_API_TOKEN ZONE_API_TOKEN TTL HTTP_TIMEOUT BASE_URL',
+  ],
+  desec: ['DESEC', 'TOKEN TTL HTTP_TIMEOUT'],
+  digitalocean: ['DO', 'AUTH_TOKEN API_URL TTL HTTP_TIMEOUT'],
+  duckdns: ['DUCKDNS', 'TOKEN HTTP_TIMEOUT SEQUENCE_INTERVAL'],
+  gandiv5: ['GANDIV5', 'PERSONAL_ACCESS_TOKEN API_KEY TTL HTTP_TIMEOUT'],
+  gcloud: [
+    'GCE',
+    'PROJECT SERVICE_ACCOUNT ALLOW_PRIVATE_ZONE ZONE_ID IMPERSONATE_SERVICE_ACCOUNT TTL',
+  ],
+  hetzner: ['HETZNER', 'API_TOKEN API_KEY TTL HTTP_TIMEOUT'],
+  httpreq: ['HTTPREQ', 'MODE ENDPOINT USERNAME PASSWORD HTTP_TIMEOUT'],
+  inwx: ['INWX', 'USERNAME PASSWORD SHARED_SECRET TTL SANDBOX'],
+  ovh: [
+    'OVH',
+    `ENDPOINT APPLICATION_KEY APPLICATION_SECRET CONSUMER_KEY CLIENT_ID CLIENT_SECRET
+    ACCESS_TOKEN TTL HTTP_TIMEOUT`,
+  ],
+  porkbun: ['PORKBUN', 'API_KEY SECRET_API_KEY TTL HTTP_TIMEOUT'],
+  route53: [
+    'AWS',
+    `ACCESS_KEY_ID SECRET_ACCESS_KEY REGION HOSTED_ZONE_ID PROFILE SDK_LOAD_CONFIG TTL
+    ASSUME_ROLE_ARN EXTERNAL_ID WAIT_FOR_RECORD_SETS_CHANGED PRIVATE_ZONE SHARED_CREDENTIALS_FILE
+    MAX_RETRIES`,
+  ],
+};
+
+test.each(Object.keys(LEGO))(
+  "%s reads each of lego's variables, or says that it is ignored",
+  (name) => {
+    const [[prefix, suffixes], { variables, ignored = {} }] = [LEGO[name], DESCRIPTIONS[name]];
+    const known = [...variables.flatMap(({ names }) => names), ...Object.keys(ignored)];
+    const wanted = [...suffixes.split(/\s+/), 'PROPAGATION_TIMEOUT', 'POLLING_INTERVAL'];
+    expect(wanted.filter((suffix) => !known.includes(`${prefix}_${suffix}`))).toEqual([]);
+  },
+);
+
+test.each([
+  [{}, 60, [{ requests: 1, seconds: 1 }]],
+  [{ PORKBUN_SETTLE_TIME: '0', PORKBUN_REQUESTS_PER_SECOND: '0' }, 0, []],
+  [
+    { PORKBUN_SETTLE_TIME: '5', PORKBUN_REQUESTS_PER_SECOND: '3' },
+    5,
+    [{ requests: 3, seconds: 1 }],
+  ],
+])("a description's settling time and rate, with %j", async (given, settleSeconds, rates) => {
+  const keys = { PORKBUN_API_KEY: 'k', PORKBUN_SECRET_API_KEY: 's' };
+  const variables = readVariables('porkbun', await credentialsFrom({ ...keys, ...given }));
+  expect(variables).toMatchObject({ timing: { settleSeconds }, rates });
 });
 
 test("hands lego's timing variables to the propagation check", async () => {

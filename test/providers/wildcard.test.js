@@ -34,7 +34,7 @@ async function issue(dnsProvider, variablesByDomain, { env, directory = tempDir(
   };
   const config = { acceptTerms: true, defaults, certs: Object.fromEntries(certs) };
   const result = await certkeep(['-v', '-c', writeConfig(directory, config), 'issue'], {
-    env: { AWS_EC2_METADATA_DISABLED: 'true', ...env },
+    env: { AWS_EC2_METADATA_DISABLED: 'true', ...lab.metadata.env, ...env },
   });
   const leafOf = (name) => readFileSync(join(directory, 'state', name, 'fullchain.pem'));
   return { ...result, leaf: (name) => new X509Certificate(leafOf(name)) };
@@ -50,7 +50,7 @@ function expectWildcard(run, domain) {
 test.each(HOSTED)('%s proves a wildcard over TLS through HTTPS_PROXY', async (name, start) => {
   const api = await lab.standIn(start, { tls: pebble.identity });
   const proxy = await startProxy(api.port);
-  const domain = `${name}.example.test`;
+  const domain = api.zone ?? `${name}.example.test`;
   api.recordName?.(domain);
   const env = {
     HTTPS_PROXY: proxy.url,

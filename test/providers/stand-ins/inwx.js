@@ -28,10 +28,10 @@ function codeAt(time) {
 }
 
 /** The zones under test come after thirty others, so they are not on the first page. */
-export async function startInwx(bind, { twoFactor = false, ...options } = {}) {
+export async function startInwx(bind, { twoFactor = false, firstId = 1n, ...options } = {}) {
   const zones = [...Array(30).keys()].map((n) => `a${n}.test`).concat('example.test', 'other.test');
   const [sessions, spentCodes, records] = [new Map(), new Set(), []];
-  let lastId = 0;
+  let lastId = firstId - 1n;
   const at = (name) => records.filter((record) => !name || record.name === name);
   const sync = (name) =>
     publish(

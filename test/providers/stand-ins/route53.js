@@ -101,8 +101,11 @@ function refusalOf(keys, request) {
   return failure(403, 'SignatureDoesNotMatch', 'The request signature does not match.');
 }
 
-/** Changes to public zones reach BIND. Each is PENDING for its first `pendingPolls` polls. */
-export async function startRoute53(bind, { pendingPolls = 0, ...options } = {}) {
+/**
+ * Changes to public zones reach BIND. Each is PENDING for its first `pendingPolls` polls. `actions`
+ * is a policy's condition on route53:ChangeResourceRecordSetsActions.
+ */
+export async function startRoute53(bind, { pendingPolls = 0, actions, ...options } = {}) {
   const keys = { AKIAFIRST: { secret: 'dummy-secret' }, AKIASECOND: { secret: 'dummy-second' } };
   const zones = [
     { id: 'ZPRIVATE', name: 'example.test.', private: true, sets: new Map() },
@@ -115,6 +118,13 @@ export async function startRoute53(bind, { pendingPolls = 0, ...options } = {}) 
   });
 
   function change(zone, body) {
+    if (actions && all(body, 'Action').some((action) => !actions.includes(action))) {
+      return failure(
+        403,
+        'AccessDenied',
+        'User is not authorized to perform: route53:ChangeResourceRecordSets',
+      );
+    }
     const sets = new Map(zone.sets);
     const faults = all(body, 'Change').flatMap((item) => applyChange(sets, item) ?? []);
     if (all(body, 'Value').length > 1000) faults.push('Number of records limit of 1000 exceeded.');

@@ -22,7 +22,14 @@ export async function serve(answer, { tls } = {}) {
     if (!chunks) return;
     const body = Buffer.concat(chunks).toString();
     const { method, headers } = incoming;
-    const request = { method, headers, body, path: url.pathname, query: url.searchParams };
+    const request = {
+      method,
+      headers,
+      body,
+      target: incoming.url,
+      path: url.pathname,
+      query: url.searchParams,
+    };
     requests.push(request);
     const reply = (await interceptor?.(request, () => answer(request))) || (await answer(request));
     if (reply === 'drop') outgoing.destroy();
