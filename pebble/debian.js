@@ -47,7 +47,8 @@ export function unpack(packages, programs) {
   }
   aptGet('update');
   const install = ['install', '-y', '--download-only', '--reinstall', '--no-install-recommends'];
-  aptGet(...install, ...packages);
+  // One by one, since apt refuses a set in which two conflict, as mail servers do.
+  for (const name of packages) aptGet(...install, name);
   for (const archive of readdirSync(ARCHIVES).filter((name) => name.endsWith('.deb'))) {
     execFileSync('dpkg-deb', ['-x', join(ARCHIVES, archive), ROOT]);
   }
