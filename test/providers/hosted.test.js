@@ -60,12 +60,26 @@ describe.each(ON_THE_KIT)('%s', (name) => {
       return isWrite && !seen.has(key) && seen.add(key) && answer() && 'drop';
     });
     await provider.add([record], signal);
-    // Hetzner's stand-in applies an action only when it is polled, so this shows that it was.
     expect(await lab.bind.txt(record.name)).toEqual([record.value]);
     await provider.remove([record], signal);
     expect(await lab.bind.txt(record.name)).toEqual([]);
   });
 });
+
+test.each(['digitalocean', 'gandiv5'])(
+  '%s looks before it believes that a repeated write failed',
+  async (name) => {
+    const { api, provider, record } = await setUp(name);
+    const writes = () => api.requests.filter(({ method }) => method !== 'GET').length;
+    api.intercept(({ method }, answer) => {
+      if (method === 'GET') return undefined;
+      return writes() === 1 ? answer() && 'drop' : json(422, { message: 'Rejected' });
+    });
+    await provider.add([record], signal);
+    expect(await lab.bind.txt(record.name)).toEqual([record.value]);
+    expect((await failureOf(provider.add([newRecord()], signal))).text).toContain('Rejected');
+  },
+);
 
 describe('porkbun', () => {
   test("raises lego's default TTL to the minimum", async () => {
