@@ -8,9 +8,8 @@ import { namesOf } from '../setup/init.js';
 import { findRenewer } from '../setup/renewer.js';
 import { CertkeepError, messageOf, UsageError } from '../system/errors.js';
 import { runAndPrint } from './batch.js';
-import { readPort } from './doctor.js';
 import { describeFirst, filesOf } from './first-success.js';
-import { commandFor } from './flags.js';
+import { readHttpPort, commandFor } from './flags.js';
 import { askWhatIsMissing, readFlags } from './init.js';
 import type { Flags, Session } from './session.js';
 import { withEngine } from './with-engine.js';
@@ -45,7 +44,7 @@ async function giveOnlyPlaceholder(session: Session, config: Config, cert: CertS
 
 export async function run(session: Session, given: string[], flags: Flags): Promise<number> {
   const { context } = session;
-  const httpPort = readPort(flags.httpPort);
+  const httpPort = readHttpPort(flags);
   const issues = flags.issue !== false;
   const file = configToAddTo(session.configPath);
   // A config that is there may have the challenge among its defaults.

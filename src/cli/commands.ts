@@ -64,7 +64,9 @@ export const COMMANDS: CommandSpec[] = [
     name: 'daemon',
     arguments: [],
     summary: 'keep every certificate valid until stopped; SIGHUP rereads the config',
-    options: [],
+    options: [
+      option('--http-port <port>', 'where rehearsals fetch HTTP challenges, if not on port 80'),
+    ],
     load: () => import('./daemon.js'),
   },
   {
@@ -173,6 +175,20 @@ export const COMMANDS: CommandSpec[] = [
       option('--http-port <port>', 'where the CA fetches HTTP challenges, if not on port 80'),
     ],
     load: () => import('./doctor.js'),
+  },
+  {
+    name: 'verify',
+    arguments: ['[names...]'],
+    summary: 'ask each verify address what it serves; exit 1 if one is stale or down',
+    options: [],
+    load: () => import('./verify.js'),
+  },
+  {
+    name: 'notify',
+    arguments: [],
+    summary: 'try the targets under notify',
+    options: [option('--test', 'send a test event to each, and say how it went')],
+    load: () => import('./notify.js'),
   },
   {
     name: 'init',

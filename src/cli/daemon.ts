@@ -6,6 +6,7 @@ import { attend } from '../state/presence.js';
 import type { Context } from '../system/context.js';
 import { SECOND } from '../system/time.js';
 import { createDaemonLogger } from './daemon-log.js';
+import { readHttpPort } from './flags.js';
 import type { Flags, Session } from './session.js';
 
 const STOP_DEADLINE_MS = 9 * SECOND;
@@ -49,7 +50,7 @@ export async function run(session: Session, _args: string[], flags: Flags): Prom
     attended.add(config.stateDir);
     return config;
   };
-  const daemon: Daemon = new Daemon(await load(), context);
+  const daemon: Daemon = new Daemon(await load(), context, readHttpPort(flags));
   onHangup(() => daemon.requestReload());
   try {
     await daemon.start();

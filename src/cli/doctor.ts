@@ -2,7 +2,8 @@ import { resolveServer } from '../config/servers.js';
 import { requireTerms } from '../config/terms.js';
 import { examineAll, type Report } from '../doctor/examine.js';
 import type { Finding } from '../doctor/finding.js';
-import { printable, UsageError } from '../system/errors.js';
+import { printable } from '../system/errors.js';
+import { readHttpPort } from './flags.js';
 import { paint } from './output.js';
 import type { Flags, Session } from './session.js';
 
@@ -14,14 +15,8 @@ function describe({ check, result, message, hint }: Finding): string {
   return hint ? `${line}\n${' '.repeat(22)}${printable(hint, 1000)}` : line;
 }
 
-export function readPort(flag: Flags[string]): number {
-  const port = Number(flag ?? 80);
-  if (Number.isInteger(port) && port > 0 && port < 65536) return port;
-  throw new UsageError('bad-usage', '--http-port takes a number from 1 to 65535');
-}
-
 export async function run(session: Session, names: string[], flags: Flags): Promise<number> {
-  const httpPort = readPort(flags.httpPort);
+  const httpPort = readHttpPort(flags);
   const server =
     typeof flags.trialServer === 'string' ? resolveServer(flags.trialServer) : undefined;
   const config = await session.loadConfig();

@@ -1,6 +1,7 @@
 import { homedir } from 'node:os';
 import { resolve } from 'node:path';
 import { isModulePath } from '../config/values.js';
+import { UsageError } from '../system/errors.js';
 import { needsCredentialsDirectory } from '../system/text.js';
 import type { Flags, Session } from './session.js';
 
@@ -25,4 +26,10 @@ export function commandFor({ configPath }: Session): string {
   if (configPath === undefined) return 'certkeep';
   const isWord = /^[\w./@+:-]+$/.test(configPath);
   return `certkeep -c ${isWord ? configPath : `'${configPath.replaceAll("'", `'\\''`)}'`}`;
+}
+
+export function readHttpPort(flags: Flags): number {
+  const port = Number(flags.httpPort ?? 80);
+  if (Number.isInteger(port) && port > 0 && port < 65536) return port;
+  throw new UsageError('bad-usage', '--http-port takes a number from 1 to 65535');
 }

@@ -35,6 +35,12 @@ async function introduce(session: Session, config: Config, certs: CertSettings[]
   if (!session.json) session.context.log.info(describeFirst(session, { config, certs, renewer }));
 }
 
+/** The heartbeat speaks for the whole config, also after a run for some of its names. */
+async function isAllWell(engine: Engine, certs: CertSettings[]): Promise<boolean> {
+  for (const cert of certs) if ((await engine.status(cert)).needsAttention) return false;
+  return true;
+}
+
 export async function run(session: Session, names: string[], flags: Flags): Promise<number> {
   const config = await session.loadConfig();
   const certs = session.select(config, names);
@@ -49,6 +55,9 @@ export async function run(session: Session, names: string[], flags: Flags): Prom
     const firsts = certs.filter((_, index) => results[index]?.first);
     if (firsts.length > 0 && !session.context.signal.aborted)
       await introduce(session, config, firsts);
+    if (status === 0 && config.heartbeat && (await isAllWell(engine, config.certs))) {
+      await (await import('../notify/heartbeat.js')).beat(config.heartbeat, session.context);
+    }
     return status;
   });
 }

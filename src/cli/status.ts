@@ -36,6 +36,11 @@ export function notesOf(status: CertStatus): string[] {
       ({ scope, until, reason }) =>
         `On hold (${scope}) until ${formatTime(Date.parse(until))}: ${printable(reason, 2000)}`,
     ),
+    ...(status.watched?.addresses ?? []).map(({ error }) => error && printable(error.message)),
+    ...(status.rehearsal?.findings ?? []).flatMap(({ result, confirmed, message, hint }) => [
+      `${confirmed ? 'Its renewal is at risk' : `Rehearsal ${result}`}: ${printable(message)}`,
+      hint && printable(hint, 2000),
+    ]),
     retryAt && `Next try: ${formatTime(Date.parse(retryAt))}`,
     hosts && `Held by: ${printable(hosts.join(', '), 2000) || 'no host yet'}`,
   ].filter((note) => typeof note === 'string');

@@ -26,6 +26,7 @@ function* bundlesFor(cert: CertSettings): Generator<BundleName> {
 export function loadBundlesFor(config: Config, log: Logger): void {
   const names = new Set(config.certs.flatMap((cert) => [...bundlesFor(cert)]));
   if (config.store) names.add('pg');
+  if (config.notify.some((target) => 'email' in target)) names.add('mail');
   for (const name of names) {
     try {
       loadBundle(name);

@@ -36,6 +36,8 @@ export class Daemon {
   constructor(
     private config: Config,
     private readonly context: Context,
+    /** Where rehearsals fetch HTTP challenges. */
+    private readonly httpPort = 80,
   ) {
     this.supervisor = this.supervise(config);
   }
@@ -86,7 +88,7 @@ export class Daemon {
   }
 
   private supervise(config: Config): Supervisor {
-    return new Supervisor(config, () => this.isConfigSettled(), this.context);
+    return new Supervisor(config, () => this.isConfigSettled(), this.httpPort, this.context);
   }
 
   /** If the config's files have changed since they were last read, requests a reload. */

@@ -120,6 +120,10 @@ export class Scheduler {
     }
   }
 
+  isIdle(name: string): boolean {
+    return this.slots.get(name)?.job === undefined;
+  }
+
   noteStatus(status: CertStatus): void {
     const slot = this.slots.get(status.name);
     if (slot) slot.status = status;

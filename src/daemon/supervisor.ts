@@ -1,11 +1,13 @@
 import { setMaxListeners } from 'node:events';
 import type { Config } from '../config/settings.js';
+import { createPulse } from '../notify/heartbeat.js';
 import { Notifier } from '../notify/notifier.js';
 import { type CertStatus, type Engine, type JobResult, openEngine } from '../reconcile/engine.js';
 import { openFileStore } from '../state/files.js';
 import type { Store } from '../state/store.js';
 import type { Context } from '../system/context.js';
 import { toCertkeepError } from '../system/errors.js';
+import { Monitor } from './monitor.js';
 import { Scheduler } from './scheduler.js';
 import type { Snapshot } from './status/snapshot.js';
 
@@ -17,6 +19,10 @@ export class Supervisor {
   private readonly hostStore: Store;
   private readonly notifier: Notifier;
   private readonly scheduler: Scheduler;
+  private readonly monitor: Monitor;
+  /** Looks and rehearsals get no grace: nothing is lost with them. */
+  private readonly monitorEnding = new AbortController();
+  private readonly pulse: ReturnType<typeof createPulse>;
   private started = false;
   private storeErrorCode: string | undefined;
   private storeSeenWorking = false;
@@ -25,6 +31,7 @@ export class Supervisor {
   constructor(
     private config: Config,
     private readonly isConfigSettled: () => boolean,
+    httpPort: number,
     parent: Context,
   ) {
     this.context = { ...parent, signal: AbortSignal.any([parent.signal, this.ending.signal]) };
@@ -35,6 +42,12 @@ export class Supervisor {
     const parts = { engine: this.engine, isConfigSettled, onResult: this.report.bind(this) };
     this.scheduler = new Scheduler(parts, this.context);
     this.scheduler.setCerts(config.certs);
+    const signal = AbortSignal.any([parent.signal, this.monitorEnding.signal]);
+    setMaxListeners(0, signal);
+    const wake = this.scheduler.wake.bind(this.scheduler);
+    const monitorParts = { engine: this.engine, host: this.hostStore, httpPort, wake };
+    this.monitor = new Monitor(config, monitorParts, { ...parent, signal });
+    this.pulse = createPulse(() => this.isWell(), this.context);
   }
 
   /** Resolves, without a network call, once there is a pair to serve; the first batch has begun. */
@@ -56,6 +69,7 @@ export class Supervisor {
     // A store that is down is opened anew, since its URL or key may have been mended in their files.
     if (this.engine.storeError() || !this.engine.reconfigure(config)) return false;
     this.config = config;
+    this.monitor.configure(config);
     this.scheduler.setCerts(config.certs);
     await this.notifier.setTargets(config.notify);
     return true;
@@ -71,7 +85,9 @@ export class Supervisor {
     this.scheduler.sweep();
     this.startDue();
     this.reportStore();
+    this.monitor.startDue((name) => this.scheduler.isIdle(name));
     void this.notifier.deliver();
+    if (this.config.heartbeat) void this.pulse(this.config.heartbeat);
   }
 
   startDue(): void {
@@ -97,7 +113,9 @@ export class Supervisor {
     const interrupt = setTimeout(() => {
       this.ending.abort();
     }, graceMs);
+    this.monitorEnding.abort();
     await this.scheduler.idle();
+    await this.monitor.idle();
     await this.notifier.idle();
     clearTimeout(interrupt);
     this.ending.abort();
@@ -106,6 +124,11 @@ export class Supervisor {
         this.logError(error);
       });
     }
+  }
+
+  private isWell(): boolean {
+    const { certs, unread } = this.scheduler.statuses();
+    return unread === 0 && !this.engine.storeError() && !certs.some((cert) => cert.needsAttention);
   }
 
   private async watchStore(): Promise<void> {
@@ -136,6 +159,7 @@ export class Supervisor {
     if (error?.code === 'config-outdated' && !this.isConfigSettled()) return;
     this.reportStore();
     this.notifier.noteResult(result);
+    this.monitor.noteResult(result);
     if (!error) return;
     const alreadyLogged = status.lastError && status.lastError.at === previous?.lastError?.at;
     if (alreadyLogged && error.code === previous?.lastError?.code) return;

@@ -24,6 +24,10 @@ interface Tools {
   solvers: Solvers;
   trials: Trials | undefined;
   httpPort: number;
+  /** Whether a name's listener or webroot can be tried. */
+  triesPorts: (cert: CertSettings) => boolean;
+  /** By all that the outcome depends on, so that certificates share the checks of a name. */
+  shared: Map<string, Promise<Finding[]>>;
   /** By server, so that each CA is asked once. */
   directories: Map<string, Promise<DirectoryReply & { receivedAt: number }>>;
 }
@@ -72,6 +76,13 @@ async function checkProof(domain: string, solver: Solver, resolver: Resolver, po
   return [name, ...(await Promise.all(probes))];
 }
 
+function share(tools: Tools, about: unknown[], check: () => Promise<Finding[]>) {
+  const key = JSON.stringify(about);
+  const findings = tools.shared.get(key) ?? check();
+  tools.shared.set(key, findings);
+  return findings;
+}
+
 /** Every check for one certificate. */
 async function examine(settings: CertSettings, tools: Tools, context: Context) {
   const findings: Finding[] = await checkHost(settings, context);
@@ -94,9 +105,13 @@ async function examine(settings: CertSettings, tools: Tools, context: Context) {
     const resolver = { resolvers, signal: context.signal };
     if (!isIP(domain)) {
       const asked = { identities: ca.identities, method: solver?.typeFor(domain) };
-      findings.push(await attempt('caa', () => checkCaa(domain, asked, resolver)));
+      const check = async () => [await attempt('caa', () => checkCaa(domain, asked, resolver))];
+      findings.push(...(await share(tools, ['caa', domain, asked, resolvers], check)));
     }
-    if (solver) findings.push(...(await checkProof(domain, solver, resolver, tools.httpPort)));
+    const challenge = own ?? cert.challenge;
+    if (!solver || (challenge?.kind !== 'dnsProvider' && !tools.triesPorts(cert))) continue;
+    const prove = () => checkProof(domain, solver, resolver, tools.httpPort);
+    findings.push(...(await share(tools, ['proof', domain, challenge, resolvers], prove)));
   }
   const { trials } = tools;
   if (trials && solver) {
@@ -116,6 +131,8 @@ export interface ExamineOptions {
   httpPort: number;
   /** Also place a whole order, at `server` or else at the staging twin of each CA. */
   trial?: { server: string | undefined } | undefined;
+  /** For the daemon: use its solvers, and leave out what would fail though an order would not. */
+  rehearsal?: { solvers: Solvers };
   /** Called as each certificate finishes. */
   onReport?: (report: Report) => void;
 }
@@ -124,15 +141,18 @@ export interface ExamineOptions {
 export async function examineAll(
   config: Config,
   certs: CertSettings[],
-  { httpPort, trial, onReport }: ExamineOptions,
+  { httpPort, trial, rehearsal, onReport }: ExamineOptions,
   context: Context,
 ): Promise<Report[]> {
   const { signal } = context;
   const tools: Tools = {
     store: config.store ? undefined : openFileStore(config.stateDir),
-    solvers: openSolvers(context),
+    solvers: rehearsal?.solvers ?? openSolvers(context),
     trials: trial && (await openTrials(trial.server)),
     httpPort,
+    // `preOrder` may be what opens the port, and with a store another host may get the request.
+    triesPorts: (cert) => !rehearsal || !(cert.preOrder ?? config.store),
+    shared: new Map(),
     directories: new Map(),
   };
   const reportOn = async (cert: CertSettings): Promise<Report> => {
@@ -153,6 +173,6 @@ export async function examineAll(
     return reports;
   } finally {
     await tools.trials?.close();
-    await tools.solvers.close();
+    if (!rehearsal) await tools.solvers.close();
   }
 }

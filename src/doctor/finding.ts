@@ -3,14 +3,16 @@ import { toCertkeepError } from '../system/errors.js';
 export interface Finding {
   check: string;
   result: 'ok' | 'warning' | 'failed';
+  /** Of a check that failed. */
+  code?: string;
   message: string;
   /** What to do. */
   hint?: string | undefined;
 }
 
 export function failed(check: string, error: unknown): Finding {
-  const { message, hint } = toCertkeepError(error);
-  return { check, result: 'failed', message, hint };
+  const { code, message, hint } = toCertkeepError(error);
+  return { check, result: 'failed', code, message, hint };
 }
 
 /** Runs a check, which resolves with what it found to be right, and throws what is wrong. */

@@ -3,6 +3,8 @@ import { SELF_SIGNED } from '../config/servers.js';
 import type { CertSettings, Config } from '../config/settings.js';
 import { isWebUrl } from '../config/values.js';
 import { checkReaders } from '../live/readers.js';
+import { smtpServerOf } from '../notify/email.js';
+import { heartbeatUrlOf } from '../notify/heartbeat.js';
 import { readSecret } from '../secrets/secrets.js';
 import type { Context } from '../system/context.js';
 import { CertkeepError, printable, toCertkeepError } from '../system/errors.js';
@@ -37,14 +39,17 @@ function secretChecks(paths: (string | undefined)[], context: Context): Check[] 
     .map((path) => ({ about: ['secret', path], run: () => readSecret(path, context) }));
 }
 
-function checksOfHost({ store, notify }: Config, context: Context): Check[] {
+function checksOfHost({ store, notify, heartbeat }: Config, context: Context): Check[] {
   const files = notify.flatMap((target) => ('webhookFile' in target ? target.webhookFile : []));
+  const smtp = notify.flatMap((target) => ('email' in target && target.email.smtpUrlFile) || []);
   return [
     ...secretChecks([store?.urlFile, store?.keyFile], context),
     ...files.map((file) => ({
       about: ['webhook', file],
       run: () => checkWebhookFile(file, context),
     })),
+    ...smtp.map((file) => ({ about: ['smtp', file], run: () => smtpServerOf(file, context) })),
+    ...(heartbeat ? [{ about: ['heartbeat'], run: () => heartbeatUrlOf(heartbeat, context) }] : []),
   ];
 }
 

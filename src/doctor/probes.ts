@@ -1,5 +1,6 @@
 import { randomBytes } from 'node:crypto';
 import { isIP } from 'node:net';
+import { networkInterfaces } from 'node:os';
 import type { Challenge, Solver } from '../challenges/solver.js';
 import { lookUp, type Resolver } from '../dns/query.js';
 import { CertkeepError, messageOf, printable } from '../system/errors.js';
@@ -65,6 +66,22 @@ async function follow(start: URL, address: string, resolver: Resolver) {
   throw new Error(`more than ${String(MAX_REDIRECTS)} redirects`);
 }
 
+/** Undefined if the probe came back. */
+async function faultOf(url: URL, expected: string, address: string, resolver: Resolver) {
+  try {
+    const { status, body } = await follow(url, address, resolver);
+    if (status === 200 && body.toString().trim() === expected) return undefined;
+    const text = status === 200 ? 'something else came back' : `HTTP ${String(status)}`;
+    return { answered: true, text };
+  } catch (error) {
+    return { answered: false, text: printable(messageOf(error)) };
+  }
+}
+
+function isOwn(address: string): boolean {
+  return Object.values(networkInterfaces()).some((all) => all?.some((a) => a.address === address));
+}
+
 export async function fetchProbe(
   { domain, token, keyAuthorization }: Challenge,
   { address, port }: { address: string; port: number },
@@ -72,17 +89,23 @@ export async function fetchProbe(
 ): Promise<string> {
   const host = isIP(domain) === 6 ? `[${domain}]` : domain;
   const url = new URL(`http://${host}:${String(port)}/.well-known/acme-challenge/${token}`);
-  const failure = (fault: string, hint: string): CertkeepError =>
-    new CertkeepError('probe-failed', `the probe for ${domain} at ${address}: ${fault}`, { hint });
-  const reply = await follow(url, address, resolver).catch((error: unknown) => {
-    const hint = `Check that a web server listens on port ${String(port)} there, and the firewall.`;
-    throw failure(printable(messageOf(error)), hint);
-  });
-  if (reply.status === 200 && reply.body.toString().trim() === keyAuthorization) {
-    return `a probe for ${domain} came back from ${address}`;
+  const fault = await faultOf(url, keyAuthorization, address, resolver);
+  if (!fault) return `a probe for ${domain} came back from ${address}`;
+  const message = `the probe for ${domain} at ${address}: ${fault.text}`;
+  // Behind NAT a host often cannot reach its public address. Its own web server can still be asked.
+  const asksInside = !fault.answered && !isOwn(address);
+  const inside = asksInside ? await faultOf(url, keyAuthorization, '127.0.0.1', resolver) : fault;
+  if (!inside) {
+    throw new CertkeepError('probe-unreachable', `${message}, though this host serves it`, {
+      hint: `Behind NAT that can be normal. Check from outside that port ${String(port)} at ${address} leads here.`,
+    });
   }
-  throw failure(
-    reply.status === 200 ? 'something else came back' : `HTTP ${String(reply.status)}`,
-    'Serve /.well-known/acme-challenge/ from the webroot or listener; `certkeep snippet` shows how.',
-  );
+  if (!inside.answered) {
+    const hint = `Check that a web server listens on port ${String(port)} there, and the firewall.`;
+    throw new CertkeepError('probe-failed', message, { hint });
+  }
+  const whole = asksInside ? `${message}, and on this host: ${inside.text}` : message;
+  throw new CertkeepError('probe-failed', whole, {
+    hint: 'Serve /.well-known/acme-challenge/ from the webroot or listener; `certkeep snippet` shows how.',
+  });
 }

@@ -97,6 +97,18 @@ export async function owe({ cert, host }: Scope, fingerprint: string): Promise<v
   });
 }
 
+/**
+ * For a service that has gone back to another certificate: every hook, once. Hooks that are owed
+ * already will do, and so will those of a pair that has replaced the one in question.
+ */
+export function oweAgain(scope: Scope, isInstalled: () => boolean): Promise<void> {
+  const { cert, host, context } = scope;
+  return withLock(host.lock('certs', cert.name, context.signal), async () => {
+    if (!isInstalled() || (await load(scope))) return;
+    await save(scope, { ...newPending(true), restart: restartsOf(cert), watched: true });
+  });
+}
+
 /** Every restart is recorded before a copy changes, and then narrowed to those that did. */
 async function putCopiesRight(scope: Scope, pair: Pair, owed: Pending | undefined) {
   const { cert, context } = scope;
@@ -186,7 +198,7 @@ export async function finish(
   const error =
     (pending.copyError && restoreError(pending.copyError)) ??
     called.error ??
-    ((await isOurs()) ? await verify(scope, facts, { wait: true }) : undefined);
+    (!pending.watched && (await isOurs()) ? await verify(scope, facts, { wait: true }) : undefined);
   return settling(() =>
     withLock(host.lock('certs', cert.name, context.signal), async () => {
       // Another run may have finished this, or installed a newer pair whose hooks must stay.

@@ -14,7 +14,7 @@ import { negotiateTls } from './starttls.js';
 /** How long an address may go on serving the old certificate, once it answers. */
 const PATIENCE_MS = 8 * SECOND;
 /** Mail servers pause before their greeting on purpose: Postfix's postscreen for six seconds. */
-const CONNECTION_MS = 10 * SECOND;
+export const CONNECTION_MS = 10 * SECOND;
 
 const EC_SIGNATURES = 'ECDSA+SHA256:ECDSA+SHA384:ECDSA+SHA512';
 const RSA_SIGNATURES = 'RSA-PSS+SHA256:RSA-PSS+SHA384:RSA+SHA256:RSA+SHA384';
@@ -23,6 +23,8 @@ const withinLimit = createPatientLimiter(32, scaled(64));
 
 interface Probe {
   target: VerifyTarget;
+  /** One of the host's addresses. Without it, the first that answers. */
+  ip?: string;
   servername: string | undefined;
   timeoutMs: number;
   sigalgs?: string;
@@ -36,14 +38,15 @@ async function awaitServed(
   const start = performance.now();
   let firstAnswerAt: number | undefined;
   const check = async (): Promise<{ error: CertkeepError | undefined } | undefined> => {
-    const error = await withinLimit(() => errorOf(probe, facts, signal));
+    const answer = await ask(probe, facts, signal);
+    const error = answer instanceof CertkeepError ? answer : undefined;
     const now = performance.now();
     const isDown = error?.code === 'verify-unreachable';
     firstAnswerAt = isDown ? undefined : (firstAnswerAt ?? now);
     const deadline = firstAnswerAt === undefined ? start + downMs : firstAnswerAt + patienceMs;
     return !error || now >= deadline ? { error } : undefined;
   };
-  const onTimeout = (): Error => unreachable(probe.target, 'it did not answer in time');
+  const onTimeout = (): Error => unreachable(probe, 'it did not answer in time');
   return (await poll(check, { signal, timeoutMs: Infinity, maxMs: SECOND, onTimeout })).error;
 }
 
@@ -85,27 +88,32 @@ export function serverNameFor(host: string, domains: string[]): string | undefin
   return names.find((name) => !name.startsWith('*.')) ?? names[0]?.replace('*', 'certkeep-verify');
 }
 
-async function errorOf(
+/** The certificate as it is served, with its chain, or why it is not. */
+export function ask(probe: Probe, facts: CertFacts, signal: AbortSignal) {
+  return withinLimit(() => answerOf(probe, facts, signal));
+}
+
+async function answerOf(
   probe: Probe,
   facts: CertFacts,
   signal: AbortSignal,
-): Promise<CertkeepError | undefined> {
-  const isOurs = (leaf?: X509Certificate): boolean =>
-    leaf?.fingerprint256.replaceAll(':', '').toLowerCase() === facts.fingerprint;
+): Promise<X509Certificate | CertkeepError> {
+  const isOurs = (leaf: X509Certificate): boolean =>
+    leaf.fingerprint256.replaceAll(':', '').toLowerCase() === facts.fingerprint;
   let served: X509Certificate;
   try {
     served = await fetchLeaf(probe, signal);
   } catch (error) {
     signal.throwIfAborted();
-    return unreachable(probe.target, reasonOf(error));
+    return unreachable(probe, error);
   }
-  if (isOurs(served)) return undefined;
+  if (isOurs(served)) return served;
   const wantsRsa = facts.keyType?.startsWith('rsa') ?? false;
   if (wantsRsa !== (served.publicKey.asymmetricKeyType === 'rsa')) {
     // The server may hold an RSA and an EC certificate for one name, and choose by the client.
     const sigalgs = wantsRsa ? RSA_SIGNATURES : EC_SIGNATURES;
     const other = await fetchLeaf({ ...probe, sigalgs }, signal).catch(() => undefined);
-    if (isOurs(other)) return undefined;
+    if (other && isOurs(other)) return other;
   }
   return mismatch(probe, served, facts);
 }
@@ -113,11 +121,21 @@ async function errorOf(
 async function fetchLeaf(probe: Probe, outer: AbortSignal): Promise<X509Certificate> {
   const { upgradeToTls } = await import('../system/upgrade.js');
   const { target, servername, sigalgs } = probe;
-  const deadline = AbortSignal.timeout(probe.timeoutMs);
-  const signal = AbortSignal.any([outer, deadline]);
+  outer.throwIfAborted();
+  // By hand, since AbortSignal.any keeps a trace of every look for as long as the daemon runs.
+  const ending = new AbortController();
+  const { signal } = ending;
+  const end = (): void => {
+    ending.abort();
+  };
+  const deadline = setTimeout(end, probe.timeoutMs);
+  outer.addEventListener('abort', end);
   // Errors reach whichever step is waiting; these listeners are for those that come after it.
   const ignore = (): void => undefined;
-  const socket = connect({ host: target.host, port: target.port, signal }).on('error', ignore);
+  const socket = connect({ host: probe.ip ?? target.host, port: target.port, signal }).on(
+    'error',
+    ignore,
+  );
   try {
     await once(socket, 'connect', { signal });
     await negotiateTls(socket, target.protocol);
@@ -129,8 +147,10 @@ async function fetchLeaf(probe: Probe, outer: AbortSignal): Promise<X509Certific
     if (!leaf) throw new Error('it showed no certificate');
     return leaf;
   } catch (error) {
-    throw deadline.aborted ? new Error('it did not answer in time') : error;
+    throw signal.aborted ? new Error('it did not answer in time') : error;
   } finally {
+    clearTimeout(deadline);
+    outer.removeEventListener('abort', end);
     socket.destroy();
   }
 }
@@ -141,14 +161,20 @@ function reasonOf(error: unknown): string {
   return printable(isOpenSsl ? `TLS failed (${String(error.reason)})` : messageOf(error), 200);
 }
 
-function addressOf({ protocol, host, port }: VerifyTarget): string {
+export function addressOf({ protocol, host, port }: VerifyTarget): string {
   const scheme = protocol === 'tls' ? '' : `${protocol}://`;
   return printable(`${scheme}${isIP(host) === 6 ? `[${host}]` : host}:${String(port)}`);
 }
 
-function unreachable(target: VerifyTarget, reason: string): CertkeepError {
-  return new CertkeepError('verify-unreachable', `cannot verify ${addressOf(target)}: ${reason}`, {
+export function placeOf({ target, ip = target.host }: Pick<Probe, 'target' | 'ip'>): string {
+  return ip === target.host ? addressOf(target) : `${addressOf(target)} at ${ip}`;
+}
+
+export function unreachable(probe: Pick<Probe, 'target' | 'ip'>, cause: unknown): CertkeepError {
+  const message = `cannot verify ${placeOf(probe)}: ${reasonOf(cause)}`;
+  return new CertkeepError('verify-unreachable', message, {
     hint: 'Check that the service runs there with TLS on. STARTTLS needs smtp://, imap:// or postgres://.',
+    cause,
   });
 }
 
@@ -157,7 +183,7 @@ function mismatch(probe: Probe, served: X509Certificate, facts: CertFacts): Cert
   const found = `serial ${served.serialNumber.toLowerCase()} from ${served.issuer}`;
   return new CertkeepError(
     'verify-mismatch',
-    `${addressOf(probe.target)} serves another certificate${asked}: ` +
+    `${placeOf(probe)} serves another certificate${asked}: ` +
       `${printable(found, 200)}, not serial ${facts.serial}`,
     { hint: "Check that the service reads this certificate's files, and that it is reloaded." },
   );

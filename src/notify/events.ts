@@ -1,11 +1,11 @@
-import type { JobResult } from '../reconcile/engine.js';
+import type { EventKind } from '../config/settings.js';
+import type { CertStatus, JobResult } from '../reconcile/engine.js';
 import { isUsable, lifetimeOf } from '../reconcile/expiry.js';
+import { printable } from '../system/errors.js';
 import { formatDuration } from '../system/time.js';
 
-export const EVENT_KINDS = ['failure', 'expiring', 'expired', 'revoked', 'recovery'] as const;
-
 export interface Notice {
-  event: (typeof EVENT_KINDS)[number];
+  event: EventKind;
   /** Null when it is about the shared store. */
   cert: string | null;
   code: string | null;
@@ -22,6 +22,40 @@ export interface Observation {
   recovery?: Notice;
   /** What began and ended within one job. */
   passing?: Notice;
+  issued?: Notice;
+  /** For as long as the certificate is from a fallback CA, which does not put recovery off. */
+  fallback?: Notice;
+}
+
+/** What was told, by the keys of `wrong`. Each begins with its event. */
+export interface Told {
+  told: string[];
+  fallback?: boolean | undefined;
+}
+
+type Cause = Pick<Notice, 'event' | 'code' | 'message' | 'hint'>;
+
+/** What the daemon's watching and rehearsals have found twice in a row. */
+function confirmedIn({ watched, rehearsal, renewAt, notAfter }: CertStatus, now: number) {
+  const causes = new Map<string, Cause>();
+  const add = (cause: Cause, key = cause.code): void => {
+    const id = `${cause.event}:${String(key)}`;
+    if (!causes.has(id)) causes.set(id, cause);
+  };
+  const amiss = watched?.addresses.filter(({ confirmed }) => confirmed) ?? [];
+  for (const { address, state, error } of amiss) {
+    if (!error) continue;
+    const alike = amiss.filter((other) => other.state === state && other.address === address);
+    const message = alike.map((other) => other.error?.message).join('; ');
+    add({ ...error, message, event: state === 'stale' ? 'stale' : 'failure' }, address);
+  }
+  for (const { confirmed, code, message, hint } of rehearsal?.findings ?? []) {
+    if (!confirmed) continue;
+    const until = (time: string | null): string => formatDuration(Date.parse(time ?? '') - now);
+    const left = `It is due in ${until(renewAt)}, and the certificate expires in ${until(notAfter)}`;
+    add({ event: 'at-risk', code, message: `the renewal would fail: ${message}. ${left}`, hint });
+  }
+  return causes;
 }
 
 export function observeCert(result: JobResult, now: number): Observation {
@@ -50,7 +84,17 @@ export function observeCert(result: JobResult, now: number): Observation {
     wrong.set(`expiring:${serial}`, notice('expiring', `the certificate expires in ${left}`));
   }
 
+  for (const [key, cause] of confirmedIn(status, now)) {
+    wrong.set(key, { ...notice(cause.event, cause.message), ...cause });
+  }
+
   const observation: Observation = { wrong };
+  const from = `from ${printable(String(status.issuer))}, valid until ${String(status.notAfter)}`;
+  if (result.action === 'issued')
+    observation.issued = notice('issued', `a new certificate ${from}`);
+  if (status.fallback) {
+    observation.fallback = notice('fallback', `its own CA failed, so the certificate is ${from}`);
+  }
   if (wrong.size === 0 && isUsable(status) && !status.hooksPending) {
     const message = `in order again, and valid until ${String(status.notAfter)}`;
     observation.recovery = notice('recovery', message);
@@ -81,16 +125,31 @@ export function observeStore(error: StoreError | undefined): Observation {
   return { wrong: new Map([[`failure:${code}`, failure]]) };
 }
 
-/** What is new in an observation, given the keys of the notices that were told already. */
-export function newsOf(seen: Observation, told: string[]): { notices: Notice[]; told: string[] } {
-  const notices = seen.passing && !told.includes('revoked') ? [seen.passing] : [];
-  if (seen.recovery) {
-    return { notices: told.length > 0 ? [...notices, seen.recovery] : notices, told: [] };
-  }
+/** What is new in an observation, and what has been told once that is. */
+export function newsOf(seen: Observation, { told, fallback }: Told): Told & { notices: Notice[] } {
+  const notices = [
+    told.includes('revoked') ? undefined : seen.passing,
+    seen.issued,
+    fallback ? undefined : seen.fallback,
+    told.length > 0 ? seen.recovery : undefined,
+  ].filter((notice) => notice !== undefined);
   // Keys add up until recovery, so two errors that take turns are each told once.
   const fresh = [...seen.wrong].filter(([key]) => !told.includes(key));
   return {
     notices: [...notices, ...fresh.map(([, notice]) => notice)],
-    told: [...told, ...fresh.map(([key]) => key)],
+    told: seen.recovery ? [] : [...told, ...fresh.map(([key]) => key)],
+    fallback: seen.fallback && true,
   };
+}
+
+/** The event as which a target gets this one, if it does. */
+export function takenAs(event: string, events: EventKind[]): EventKind | undefined {
+  const own = events.find((taken) => taken === event);
+  return own ?? (event === 'stale' ? takenAs('failure', events) : undefined);
+}
+
+/** A target hears of the end only of what it heard of, unless it hears of nothing that ends. */
+export function awaitsRecovery(told: string[], events: EventKind[]): boolean {
+  if (events.every((event) => ['recovery', 'issued', 'fallback'].includes(event))) return true;
+  return told.some((key) => takenAs(key.replace(/:.*/s, ''), events));
 }

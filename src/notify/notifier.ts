@@ -1,5 +1,6 @@
 import * as v from 'valibot';
-import type { Config, NotifyTarget } from '../config/settings.js';
+import { EVENT_KINDS } from '../config/schema.js';
+import type { Config, EventKind, NotifyTarget } from '../config/settings.js';
 import type { JobResult } from '../reconcile/engine.js';
 import { openFileStore } from '../state/files.js';
 import type { Store } from '../state/store.js';
@@ -7,14 +8,16 @@ import type { Context } from '../system/context.js';
 import { type CertkeepError, toCertkeepError } from '../system/errors.js';
 import { HOUR, MINUTE, SECOND } from '../system/time.js';
 import {
-  EVENT_KINDS,
+  awaitsRecovery,
+  takenAs,
   newsOf,
   observeCert,
   observeStore,
   type Observation,
   type StoreError,
 } from './events.js';
-import { send, targetId } from './targets.js';
+import { causeOf, isComplete, merge } from './groups.js';
+import { eventsOf, send, targetId } from './targets.js';
 
 const COLLECTION = 'notified';
 const STORE_ID = '_shared-store';
@@ -25,6 +28,7 @@ const LONGEST_PAUSE = HOUR;
 const optionalText = v.nullable(v.string());
 const RecordSchema = v.object({
   told: v.array(v.string()),
+  fallback: v.optional(v.boolean()),
   unsent: v.array(
     v.object({
       targets: v.array(v.string()),
@@ -42,9 +46,19 @@ const RecordSchema = v.object({
 });
 type Notified = v.InferOutput<typeof RecordSchema>;
 
+/** An entry that a channel has yet to send, as that channel takes it. */
+interface Queued {
+  id: string;
+  record: Notified;
+  entry: Notified['unsent'][number];
+  notice: Notified['unsent'][number]['notice'];
+}
+type Group = [Queued, ...Queued[]];
+
 interface Channel {
   id: string;
   target: NotifyTarget;
+  events: EventKind[];
   failures: number;
   retryAt: number;
   sending?: Promise<void> | undefined;
@@ -69,13 +83,18 @@ export class Notifier {
     else if (this.channels.length === 0) await this.load();
     this.channels = [...byId].map(([id, target]) => {
       const kept = this.channels.find((channel) => channel.id === id) ?? { id, target };
+      const events = targets.filter((each) => targetId(each) === id).flatMap(eventsOf);
       // A reload ends a back-off: the file with a webhook's URL may have been mended.
-      return Object.assign(kept, { failures: 0, retryAt: 0 });
+      return Object.assign(kept, { target, events, failures: 0, retryAt: 0 });
     });
-    for (const entry of [...this.records.values()].flatMap((record) => record.unsent)) {
-      // A target that was corrected in the config still gets what the wrong one could not.
-      const kept = entry.targets.filter((id) => byId.has(id));
-      entry.targets = kept.length > 0 ? kept : [...byId.keys()];
+    for (const record of this.records.values()) {
+      for (const entry of record.unsent) {
+        const takers = this.takersOf(entry.notice.event).map(({ id }) => id);
+        // A target that was corrected in the config still gets what the wrong one could not.
+        const kept = entry.targets.filter((id) => byId.has(id));
+        entry.targets = kept.length > 0 ? kept.filter((id) => takers.includes(id)) : takers;
+      }
+      record.unsent = record.unsent.filter(({ targets }) => targets.length > 0);
     }
   }
 
@@ -98,13 +117,14 @@ export class Notifier {
   }
 
   /** Sends what is unsent to each target that is not backing off. Never rejects. */
-  async deliver(): Promise<void> {
+  async deliver({ waitsForGroups = true } = {}): Promise<void> {
     const now = this.context.clock.now();
     for (const channel of this.channels) {
       // A longer pause was planned before the clock was set back.
       const pausing = channel.retryAt > now && channel.retryAt <= now + LONGEST_PAUSE;
       if (channel.sending || pausing) continue;
-      channel.sending = this.drain(channel).finally(() => (channel.sending = undefined));
+      const draining = this.drain(channel, waitsForGroups);
+      channel.sending = draining.finally(() => (channel.sending = undefined));
     }
     await this.idle();
   }
@@ -123,40 +143,81 @@ export class Notifier {
     }
   }
 
+  private takersOf(event: EventKind): Channel[] {
+    return this.channels.filter(({ events }) => takenAs(event, events));
+  }
+
   private note(id: string, observation: Observation): void {
     if (this.channels.length === 0) return;
     const record = this.records.get(id) ?? { told: [], unsent: [] };
-    const { notices, told } = newsOf(observation, record.told);
-    if (notices.length === 0) return;
+    const { notices, told, fallback } = newsOf(observation, record);
+    if (notices.length === 0 && fallback === record.fallback) return;
     const at = new Date(this.context.clock.now()).toISOString();
-    const targets = this.channels.map((channel) => channel.id);
-    const entries = notices.map((notice) => ({ targets, notice: { ...notice, at } }));
-    record.told = told;
-    record.unsent = [...record.unsent, ...entries].slice(-MOST_UNSENT);
-    this.save(id, record);
+    const entries = notices.flatMap((notice) => {
+      const targets = this.takersOf(notice.event)
+        .filter(({ events }) => notice.event !== 'recovery' || awaitsRecovery(record.told, events))
+        .map((channel) => channel.id);
+      return targets.length > 0 ? { targets, notice: { ...notice, at } } : [];
+    });
+    if (entries.length + told.length + record.told.length === 0 && fallback === record.fallback) {
+      return;
+    }
+    const unsent = [...record.unsent, ...entries].slice(-MOST_UNSENT);
+    this.save(id, Object.assign(record, { told, fallback, unsent }));
   }
 
-  private async drain(channel: Channel): Promise<void> {
-    for (const id of [...this.records.keys()]) {
-      const record = this.records.get(id);
-      if (!record) continue;
-      for (const entry of record.unsent.filter(({ targets }) => targets.includes(channel.id))) {
-        if (!this.channels.includes(channel)) return;
-        try {
-          await send(channel.target, entry.notice, this.context);
-        } catch (error) {
-          this.backOff(channel, toCertkeepError(error));
-          // To the back, so that one notice that is always refused does not hold up the rest.
-          this.records.delete(id);
-          this.records.set(id, record);
-          return;
-        }
-        channel.failures = 0;
-        entry.targets = entry.targets.filter((target) => target !== channel.id);
-        record.unsent = record.unsent.filter(({ targets }) => targets.length > 0);
-        this.save(id, record);
+  /** The oldest entry of each certificate, so that its events arrive in order. */
+  private nextGroups(channel: Channel, waitsForGroups: boolean): Group[] {
+    const { target, events } = channel;
+    const merges = target.group ?? 'email' in target;
+    const groups = new Map<string, Group>();
+    for (const [id, record] of this.records) {
+      const entry = record.unsent.find(({ targets }) => targets.includes(channel.id));
+      if (!entry) continue;
+      const event = takenAs(entry.notice.event, events) ?? entry.notice.event;
+      const queued = { id, record, entry, notice: { ...entry.notice, event } };
+      const key = merges ? causeOf(queued.notice) : id;
+      if (!groups.get(key)?.push(queued)) groups.set(key, [queued]);
+    }
+    const now = this.context.clock.now();
+    const isReady = (group: Group): boolean =>
+      isComplete(
+        group.map(({ notice }) => notice),
+        now,
+      );
+    return [...groups.values()].filter((group) => !merges || !waitsForGroups || isReady(group));
+  }
+
+  private async drain(channel: Channel, waitsForGroups: boolean): Promise<void> {
+    for (;;) {
+      const groups = this.nextGroups(channel, waitsForGroups);
+      if (groups.length === 0) return;
+      for (const group of groups) {
+        if (!this.channels.includes(channel) || !(await this.sendGroup(channel, group))) return;
       }
     }
+  }
+
+  private async sendGroup(channel: Channel, group: Group): Promise<boolean> {
+    const [first, ...rest] = group;
+    try {
+      const message = merge([first.notice, ...rest.map(({ notice }) => notice)]);
+      const refusal = await send(channel.target, message, this.context);
+      if (refusal)
+        this.context.log.warn(refusal.message, { code: refusal.code, hint: refusal.hint });
+    } catch (error) {
+      this.backOff(channel, toCertkeepError(error));
+      // To the back, so that one notice that is always refused does not hold up the rest.
+      for (const { id, record } of group) if (this.records.delete(id)) this.records.set(id, record);
+      return false;
+    }
+    channel.failures = 0;
+    for (const { id, record, entry } of group) {
+      entry.targets = entry.targets.filter((target) => target !== channel.id);
+      record.unsent = record.unsent.filter(({ targets }) => targets.length > 0);
+      this.save(id, record);
+    }
+    return true;
   }
 
   private backOff(channel: Channel, error: CertkeepError): void {
@@ -170,7 +231,7 @@ export class Notifier {
   }
 
   private save(id: string, record: Notified): void {
-    const empty = record.told.length === 0 && record.unsent.length === 0;
+    const empty = record.told.length === 0 && record.unsent.length === 0 && !record.fallback;
     if (empty) this.records.delete(id);
     else this.records.set(id, record);
     // A full disk is worth a notification, so a failed write must not stop one.
@@ -198,5 +259,5 @@ export async function notifyOnce(config: Config, results: JobResult[], context: 
   await notifier.setTargets(config.notify);
   if (config.store) notifier.noteStore(storeErrorIn(results));
   for (const result of results) notifier.noteResult(result);
-  await notifier.deliver();
+  await notifier.deliver({ waitsForGroups: false });
 }

@@ -1,10 +1,11 @@
 import { createHash } from 'node:crypto';
 import { hostname } from 'node:os';
-import type { NotifyTarget } from '../config/settings.js';
+import { EVENT_KINDS } from '../config/schema.js';
+import type { EventKind, NotifyTarget } from '../config/settings.js';
 import { hookEnvironment } from '../hooks/run.js';
 import { readSecret } from '../secrets/secrets.js';
 import type { Context } from '../system/context.js';
-import { CertkeepError } from '../system/errors.js';
+import { CertkeepError, printable } from '../system/errors.js';
 import { createHttpClient, parseRetryAfter } from '../system/http.js';
 import { failureOf, runProgram } from '../system/programs.js';
 import { SECOND } from '../system/time.js';
@@ -14,23 +15,48 @@ const TIMEOUT_MS = 30 * SECOND;
 
 export type DatedNotice = Notice & { at: string };
 
+/** What a target is sent: one notice, a group of them with `certs`, or a test. */
+export type Message = Omit<DatedNotice, 'event'> & { event: EventKind | 'test'; certs?: string[] };
+
+/** `at-risk` and `fallback` arise only from options that ask for them. */
+export function eventsOf(target: NotifyTarget): EventKind[] {
+  const left = 'email' in target ? ['issued'] : ['issued', 'stale'];
+  return target.events ?? EVENT_KINDS.filter((event) => !left.includes(event));
+}
+
+/** Without the path of a webhook or the text of a command, which may be secret. */
+export function describeTarget(target: NotifyTarget): string {
+  if ('email' in target) return printable(`email to ${target.email.to.join(', ')}`);
+  if ('webhook' in target) return `webhook at ${new URL(target.webhook).host}`;
+  return 'command' in target ? 'command' : printable(`webhook in ${target.webhookFile}`);
+}
+
 /** A webhook's URL is a secret, so records name a target by this digest. */
 export function targetId(target: NotifyTarget): string {
   const address = { ...target, events: undefined, group: undefined };
   return createHash('sha256').update(JSON.stringify(address)).digest('hex').slice(0, 16);
 }
 
-export async function send(target: NotifyTarget, notice: DatedNotice, context: Context) {
+/** Rejects if it must be sent again, and resolves with an error if some recipients refused it. */
+export async function send(
+  target: NotifyTarget,
+  notice: Message,
+  context: Context,
+): Promise<CertkeepError | undefined> {
   const host = hostname();
   const about = notice.cert === null ? '' : `${notice.cert}: `;
   const text = `certkeep on ${host}: ${about}${notice.message}${notice.hint ? `\n${notice.hint}` : ''}`;
-  if ('command' in target) {
-    await runCommand(target.command, { text, host, ...notice }, context);
-    return;
+  if ('email' in target) {
+    const [subject = ''] = text.split('\n');
+    return (await import('./email.js')).sendMail(target.email, { subject, text }, context);
   }
-  if ('email' in target) throw new CertkeepError('notify-failed', 'email cannot be sent');
-  const url = 'webhook' in target ? target.webhook : await readSecret(target.webhookFile, context);
-  await post(url.trim(), JSON.stringify({ text: escapeForChat(text), host, ...notice }), context);
+  if ('command' in target) await runCommand(target.command, { text, host, ...notice }, context);
+  else {
+    const url =
+      'webhook' in target ? target.webhook : await readSecret(target.webhookFile, context);
+    await post(url.trim(), JSON.stringify({ text: escapeForChat(text), host, ...notice }), context);
+  }
+  return undefined;
 }
 
 /** Slack reads `<…>` as a link or a mention, and the text can hold a CA's words. */
@@ -60,7 +86,7 @@ async function post(url: string, body: string, { signal, clock }: Context): Prom
 
 async function runCommand(
   command: string,
-  payload: DatedNotice & { text: string; host: string },
+  payload: Message & { text: string; host: string },
   { signal }: Context,
 ): Promise<void> {
   const env = {

@@ -43,6 +43,8 @@ export interface Engine {
   reconfigure(config: Config): boolean;
   /** For daemons, with a shared store: answers other hosts' challenges and reports changed names. */
   watch(onChange: (names: string[]) => void): Promise<void>;
+  /** For rehearsals, which share listeners and DNS providers with the orders. */
+  solvers: Resources['solvers'];
   /** Why the shared store cannot be used now; undefined if it can, or if there is none. */
   storeError(): CertkeepError | undefined;
   close(): Promise<void>;
@@ -129,6 +131,7 @@ export function openEngine(first: Config, context: Context): Engine {
     async watch(onChange) {
       if (config.store) await store.open(onChange);
     },
+    solvers: () => resources.solvers(),
     storeError: store.error,
     close: () => resources.close(),
   };

@@ -9,6 +9,7 @@ import { conflictOf } from '../state/claims.js';
 import { attemptDigestOf, digestOf, inputFilesOf, inputsDigest } from '../state/digests.js';
 import { recall, remember, stampOf } from '../state/facts.js';
 import type { FileStore } from '../state/files.js';
+import { readObserved, type Observed } from '../state/observed.js';
 import { readRecords, storeError, type StoredError } from '../state/records.js';
 import { toCertkeepError, type CertkeepError } from '../system/errors.js';
 import { resolveOwnership } from '../system/users.js';
@@ -16,7 +17,7 @@ import type { CertFacts, Pair } from '../x509/types.js';
 import type { Job } from './job.js';
 
 /** A certificate as it stands on this host. */
-export interface Snapshot extends State {
+export interface Snapshot extends State, Observed {
   /** With a CSR, its names stand in `domains`. */
   cert: CertSettings;
   /** The live files are certkeep's own links, and agree with each other. */
@@ -92,7 +93,13 @@ async function snapshotOf(job: Job, { facts, managed, served }: Files): Promise<
   const conflict = wantsAnother(state.cert, state)
     ? await conflictOf(resources.host, cert, job.version)
     : undefined;
-  return { ...state, conflict, superseded: cluster.superseded || conflict !== undefined };
+  const observed = await readObserved(resources.host, cert);
+  return {
+    ...state,
+    ...observed,
+    conflict,
+    superseded: cluster.superseded || conflict !== undefined,
+  };
 }
 
 /** After a failed order, whether its back-off still binds depends on the credentials. */

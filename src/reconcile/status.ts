@@ -9,6 +9,7 @@ import type { CertkeepError } from '../system/errors.js';
 import { formatTime, MINUTE } from '../system/time.js';
 import { resolveOwnership } from '../system/users.js';
 import { planOf, type Job } from './job.js';
+import { isConfirmedWrong, observedStatus, type ObservedStatus } from './observed.js';
 import { filesInOrder, read, type Snapshot } from './read.js';
 import type { Outcome } from './reconcile.js';
 
@@ -16,7 +17,7 @@ import type { Outcome } from './reconcile.js';
 const WHILE_WAITING = MINUTE;
 
 /** One entry of `status --json`. Times are ISO 8601. */
-export interface CertStatus {
+export interface CertStatus extends ObservedStatus {
   name: string;
   state: CertState;
   domains: string[];
@@ -79,6 +80,7 @@ export function statusOf(snapshot: Snapshot, now: number): CertStatus {
     host.problem ?? failure?.error ?? held ?? host.pending?.error ?? conflict ?? cluster.error;
   const sound = (state === 'valid' || state === 'due') && missingNames.length === 0;
   const late = facts !== undefined && now >= urgentAt(facts);
+  const observed = observedStatus(snapshot, facts?.serial, now);
   return {
     name: cert.name,
     state,
@@ -97,7 +99,13 @@ export function statusOf(snapshot: Snapshot, now: number): CertStatus {
       ? { code: error.code, message: error.message, hint: error.hint ?? null, at: isoOf(error.at) }
       : null,
     failures: failure?.count ?? 0,
-    needsAttention: !sound || late || error !== undefined || host.pending !== undefined,
+    needsAttention:
+      !sound ||
+      isConfirmedWrong(observed) ||
+      late ||
+      error !== undefined ||
+      host.pending !== undefined,
+    ...observed,
     ...(cluster.hosts && { hosts: cluster.hosts }),
   };
 }

@@ -106,6 +106,8 @@ const HostRecord = v.object({
       /** False when only a copy was put right. */
       newPair: v.boolean(),
       restart: v.array(v.string()),
+      /** The daemon's next look verifies it, so that the hooks are not repeated for ever. */
+      watched: v.optional(v.boolean()),
       /** `postRun`, `reload:SERVICE` and `restart:SERVICE`. */
       done: v.array(v.string()),
       /** The hooks go on without a copy that fails, and run again once it is written. */

@@ -11,6 +11,7 @@ export const BUNDLES = {
   cloudflare: /^cloudflare([/]|$)/,
   fastify: /^fastify$/,
   google: /^google-auth-library$/,
+  mail: /^nodemailer$/,
   metrics: /^prom-client$/,
   pg: /^pg$/,
   pkijs: /^(pkijs|asn1js)$/,

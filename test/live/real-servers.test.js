@@ -4,9 +4,9 @@ import { appendFileSync, existsSync, mkdirSync, symlinkSync, writeFileSync } fro
 import { join } from 'node:path';
 import { connect } from 'node:tls';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
-import { smtpdVersion } from '../../pebble/newer.js';
 import { accepts } from '../../pebble/ports.js';
 import * as servers from '../../pebble/servers.js';
+import { startSmtpd, whyNoSmtpd } from '../../pebble/smtpd.js';
 import { certkeep, eventually, ROOT, tempDir, writeConfig } from '../support/cli.js';
 import { isRoot, modeOf, NOBODY, read } from './support.js';
 
@@ -172,39 +172,10 @@ test('PostgreSQL starts on copies of the placeholder and then serves the certifi
   expect(String(execFileSync(servers.findProgram('psql').path, args))).toBe('1\n');
 });
 
-/**
- * OpenSMTPD's queue and socket have fixed paths, it asks the resolver about each client, and it needs
- * the users that its package creates. It gets all that in its own mount namespace.
- */
-function isolated(directory) {
-  const users = Object.entries({ opensmtpd: 64_001, opensmtpq: 64_002 });
-  const files = {
-    'resolv.conf': ['lookup file', 'nameserver 127.0.0.1'],
-    passwd: [
-      ...users.map(([name, id]) => `${name}:x:${id}:${id}::/run:/bin/false`),
-      read('/etc/passwd'),
-    ],
-    group: [...users.map(([name, id]) => `${name}:x:${id}:`), read('/etc/group')],
-  };
-  for (const [name, lines] of Object.entries(files)) {
-    writeFileSync(join(directory, name), `${lines.join('\n')}\n`);
-  }
-  const script = `for f in ${Object.keys(files).join(' ')}; do
-      [ ! -e /etc/$f ] || mount --bind "$0/$f" /etc/$f
-    done
-    for d in /run /var/spool /var/lib; do mount -t tmpfs -o mode=755 none $d; done
-    mkdir -p /var/lib/opensmtpd/empty
-    exec "$@"`;
-  return ['sh', '-ec', script, directory];
-}
-
 test.for(['ec256', 'rsa2048'])(
   'OpenSMTPD starts on the placeholder and then serves the %s certificate',
   async (keyType, { skip }) => {
-    skip(!isRoot, 'OpenSMTPD runs only as root');
-    skip(spawnSync('unshare', ['-m', 'true']).status !== 0, 'no mount namespace can be made here');
-    const smtpd = servers.findProgram('smtpd').path;
-    skip(smtpdVersion(smtpd) < 7, 'OpenSMTPD 6 fails every handshake with OpenSSL 3');
+    skip(whyNoSmtpd() !== undefined, whyNoSmtpd());
     const port = await servers.freePort();
     const { directory, configure, succeed } = await site({ ...listener(), keyType });
     const snippet = await succeed('snippet', 'opensmtpd', NAME);
@@ -212,9 +183,7 @@ test.for(['ec256', 'rsa2048'])(
     const config = join(directory, 'smtpd.conf');
     writeFileSync(config, `${local}action "local" mbox\nmatch for local action "local"\n`);
 
-    const args = ['-m', ...isolated(directory), smtpd, '-dv', '-f', config];
-    const ready = (output) => output.includes(`port ${port}`);
-    const start = async () => stopLater(await servers.startProcess('unshare', args, { ready }));
+    const start = async () => stopLater(await startSmtpd({ directory, config, port }));
     const first = await start();
     const back = join(directory, 'back');
     const restarted = once(first.child, 'exit')
