@@ -10,8 +10,9 @@ export function errorJson(error: CertkeepError | undefined): object | null {
   return error ? { code: error.code, message: error.message, hint: error.hint ?? null } : null;
 }
 
-/** A `validMinDays` that cannot be honoured is pointed out for as long as it stands. */
+/** Warnings, such as of a `validMinDays` that cannot be honoured, are given for as long as they hold. */
 export function warnOfValidMinDays(session: Session, cert: CertSettings, status: CertStatus): void {
+  for (const text of status.warnings) session.context.log.warn(text, { cert: cert.name });
   if (status.state !== 'valid') return;
   const warning = validMinDaysWarning(cert, {
     notBefore: Date.parse(status.notBefore ?? ''),

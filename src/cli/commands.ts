@@ -138,6 +138,8 @@ export const COMMANDS: CommandSpec[] = [
         'unspecified, keyCompromise, affiliationChanged, superseded or cessationOfOperation',
       ),
       option('--no-replace', 'do not order a new one in this run'),
+      option('--with-key', 'let csrKey sign if no account can, though the CA may block that key'),
+      option('--give-up', 'revoke nothing, and stop trying the revocations that are pending'),
     ],
     load: () => import('./revoke.js'),
   },

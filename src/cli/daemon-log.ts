@@ -21,7 +21,7 @@ function writeLines(): Write {
       ? `<${String(PRIORITIES[level])}>`
       : `${new Date().toISOString()} ${level.padEnd(5)} `;
     const parts = [cert && `${cert}:`, message, code && `[${code}]`, hint].filter(Boolean);
-    process.stderr.write(`${prefix}${printable(parts.join(' '), 4000)}\n`);
+    process.stderr.write(`${prefix}${printable(parts.join(' '), 16_000)}\n`);
   };
 }
 

@@ -15,7 +15,7 @@ export function paint(text: string, colour: Colour, stream: NodeJS.WriteStream):
 
 /** Keeps line breaks and indentation, and drops anything that could steer a terminal. */
 function safeLines(text: string): string {
-  const clean = (line: string): string => (/^ */.exec(line)?.[0] ?? '') + printable(line, 4000);
+  const clean = (line: string): string => (/^ */.exec(line)?.[0] ?? '') + printable(line, 16_000);
   return text.split('\n').map(clean).join('\n');
 }
 

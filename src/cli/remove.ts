@@ -13,7 +13,7 @@ function revoke(session: Session, config: Config, cert: CertSettings): Promise<s
     try {
       const { state, serial } = await engine.status(cert);
       if (state === 'revoked') return serial;
-      if (state !== 'expired') return await engine.revoke(cert, 'cessationOfOperation');
+      if (state !== 'expired') return (await engine.revoke(cert, 'cessationOfOperation')).serial;
     } catch (error) {
       if (errnoOf(error) !== 'nothing-to-revoke') throw error;
     }

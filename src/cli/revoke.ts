@@ -18,6 +18,13 @@ function parseReason(text: string): RevocationReason {
   });
 }
 
+function giveUp(session: Session, name: string, serials: string[]): number {
+  if (session.json) session.printJson({ givenUp: serials });
+  else if (serials.length === 0) session.print(`${name}: no revocation is pending`);
+  else session.print(`${name}: no longer asking the CA to revoke ${serials.join(', ')}`);
+  return 0;
+}
+
 export async function run(session: Session, names: string[], flags: Flags): Promise<number> {
   const reason = parseReason(typeof flags.reason === 'string' ? flags.reason : 'unspecified');
   const config = await session.loadConfig();
@@ -26,18 +33,25 @@ export async function run(session: Session, names: string[], flags: Flags): Prom
   const [cert] = certs;
   if (!cert) return 2;
   return withEngine(session, config, async (engine) => {
-    const serial = await engine.revoke(cert, reason).catch((error: unknown) => {
+    if (flags.giveUp) return giveUp(session, cert.name, await engine.giveUpRevocations(cert));
+    const withKey = flags.withKey === true;
+    const outcome = await engine.revoke(cert, reason, { withKey }).catch((error: unknown) => {
       session.report(error, cert.name);
     });
-    if (serial === undefined) return 1;
-    const revoked = { name: cert.name, serial, reason };
-    if (!session.json) session.print(`${cert.name}: revoked ${serial} (${reason})`);
+    if (!outcome) return 1;
+    const { error, ...taken } = outcome;
+    const revoked = error ? null : { name: cert.name, ...taken };
+    if (error)
+      session.context.log.warn('the revocation failed, and stays pending', { cert: cert.name });
+    else if (!session.json)
+      session.print(`${cert.name}: revoked ${taken.serial} (${taken.reason})`);
     if (flags.replace)
       return runPass(session, { config, engine, certs }, { regenerate: true }, { revoked });
+    if (error) session.report(error, cert.name);
     if (session.json) session.printJson({ revoked });
     session.context.log.warn('the next run replaces it, unless it is taken out of the config', {
       cert: cert.name,
     });
-    return 0;
+    return error ? 1 : 0;
   });
 }

@@ -29,12 +29,12 @@ export function notesOf(status: CertStatus): string[] {
     fallback && 'Issued by a fallback CA; the next renewal starts at `server` again.',
     missingNames.length > 0 && `Issued without: ${missingNames.join(', ')}`,
     lastError &&
-      `${formatTime(Date.parse(lastError.at))}: ${printable(lastError.message)} (${lastError.code})`,
+      `${formatTime(Date.parse(lastError.at))}: ${printable(lastError.message, 16_000)} (${lastError.code})`,
     lastError?.hint && printable(lastError.hint, 2000),
     hooksPending && 'Its hooks are pending; `certkeep issue` runs them.',
     ...holds.map(
       ({ scope, until, reason }) =>
-        `On hold (${scope}) until ${formatTime(Date.parse(until))}: ${printable(reason, 2000)}`,
+        `On hold (${scope}) until ${formatTime(Date.parse(until))}: ${printable(reason, 16_000)}`,
     ),
     ...(status.watched?.addresses ?? []).map(({ error }) => error && printable(error.message)),
     ...(status.rehearsal?.findings ?? []).flatMap(({ result, confirmed, message, hint }) => [

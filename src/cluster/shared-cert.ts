@@ -22,6 +22,7 @@ export const SharedCert = v.object({
   order,
   regenerate,
   compromisedKeyIds,
+  revocations: CertRecord.entries.revocations,
 });
 export type SharedCert = v.InferOutput<typeof SharedCert>;
 
@@ -78,6 +79,7 @@ export function toShared(shared: SharedCert, holding: Holding, view: Viewpoint):
     order: record.order,
     regenerate: record.regenerate,
     compromisedKeyIds: record.compromisedKeyIds,
+    revocations: record.revocations,
   };
 }
 
@@ -120,6 +122,7 @@ export function toLocal(shared: SharedCert, holding: Holding, view: Viewpoint): 
     attempts: failure && holding.record.attempts,
     hold: shared.holds.find(({ digest }) => digest === namesDigest(view.cert)),
     regenerate: shared.regenerate,
+    revocations: shared.revocations,
     compromisedKeyIds: barred.length > 0 ? [...new Set(barred)] : undefined,
   };
 }

@@ -5,7 +5,13 @@ import type { Issued } from '../state/records.js';
 import { DAY, HOUR } from '../system/time.js';
 import type { CertFacts } from '../x509/types.js';
 
-type Validity = Pick<CertFacts, 'notBefore' | 'notAfter'>;
+type Validity = Pick<CertFacts, 'notBefore' | 'notAfter'> &
+  Partial<Pick<CertFacts, 'issuerNotAfter'>>;
+
+/** A certificate is no good once its issuer has expired. */
+export function expiryOf({ notAfter, issuerNotAfter }: Validity): number {
+  return issuerNotAfter ?? notAfter;
+}
 
 /** How long a certificate is kept, by how many before it the CA had replaced early. */
 const EARLY_PAUSES = { window: [0, 12 * HOUR], revoked: [0, 0, 12 * HOUR] };
@@ -37,7 +43,8 @@ export function earliestOnRequest(
 
 /** Past this moment nothing holds a renewal back: neither the CA's window nor the operator's. */
 export function urgentAt(facts: Validity): number {
-  return facts.notAfter - lifetimeOf(facts) / 6;
+  const end = expiryOf(facts);
+  return end - Math.max(end - facts.notBefore, 0) / 6;
 }
 
 /** RFC 9773 section 4.2: a random moment, which stays for as long as the window does. */
@@ -79,8 +86,26 @@ function deadlineOfCa(facts: Validity, issued: Issued | undefined): number {
   return end < dueByLifetime(facts) - lifetimeOf(facts) / 20 ? end : Infinity;
 }
 
+/** A CA that goes on signing with an issuer that is about to expire is asked twice before it does. */
+function dueByIssuer(facts: Validity, issued: Issued | undefined): number {
+  if (expiryOf(facts) === facts.notAfter) return Infinity;
+  const usable = { notBefore: facts.notBefore, notAfter: expiryOf(facts) };
+  const due = [dueByLifetime(usable), urgentAt(usable)][issued?.sameIssuer ?? 0] ?? Infinity;
+  return Math.floor(Math.min(Math.max(due, earliestRoutine(usable, issued)), usable.notAfter));
+}
+
 /** When a sound certificate is renewed. A moment in the past means now. */
 export function renewalTime(
+  cert: CertSettings,
+  facts: Validity,
+  issued: Issued | undefined,
+  now: number,
+): number {
+  const leaf = { notBefore: facts.notBefore, notAfter: facts.notAfter };
+  return Math.min(dueByLeaf(cert, leaf, issued, now), dueByIssuer(facts, issued));
+}
+
+function dueByLeaf(
   cert: CertSettings,
   facts: Validity,
   issued: Issued | undefined,

@@ -1,11 +1,11 @@
 import type { CertSettings } from '../config/settings.js';
 import type { CaRecords } from '../state/cas.js';
 import { hooksDigest } from '../state/digests.js';
-import type { CertRecord, HostRecord, Issued } from '../state/records.js';
+import type { CertRecord, HostRecord, Issued, Revocation } from '../state/records.js';
 import { DAY, HOUR } from '../system/time.js';
 import { sameNames } from '../x509/names.js';
 import type { CertFacts } from '../x509/types.js';
-import { earliestOnRequest, renewalTime, urgentAt } from './due.js';
+import { earliestOnRequest, expiryOf, renewalTime, urgentAt } from './due.js';
 import { answersTo, atEachCa, chooseTarget, holdsOf, namesLeftOut } from './target.js';
 import type { Choice, Hold, Situation } from './target.js';
 
@@ -65,6 +65,8 @@ export interface Plan {
   /** Challenge answers were left up. */
   cleanUp: boolean;
   deploy: boolean;
+  /** A pending revocation is to be tried again. */
+  revoke: boolean;
   nextRunAt: number;
 }
 
@@ -102,15 +104,19 @@ function needOf(
   if (issued?.revokedAt !== undefined && renewAt <= now) {
     return { cause: 'revoked', reason: 'it was revoked', newKey: true, withdrawn: true };
   }
-  const newKey = issued?.revokedAt !== undefined || issued?.window?.urgent === true;
+  const { urgent = false, explained = false } = issued?.window ?? {};
+  // A CA that explains why it wants certificates replaced has a fault of its own, not in the key.
+  const doubtsKey = !explained || state.record.failure?.error.code === 'csr-refused';
+  const newKey = issued?.revokedAt !== undefined || (urgent && doubtsKey);
   const changed = state.superseded ? undefined : changedSetting(cert, state, facts);
   if (changed) return { cause: 'settings', reason: changed, newKey };
   if (facts.notAfter <= now) return { cause: 'due', reason: 'it has expired', newKey };
+  if (expiryOf(facts) <= now) return { cause: 'due', reason: 'its issuer has expired', newKey };
   if (renewAt > now) {
     const isPartial = !state.superseded && namesLeftOut(cert, facts, issued)?.length;
     return isPartial ? { cause: 'names', reason: 'it lacks some names', newKey } : undefined;
   }
-  if (!newKey) return { cause: 'due', reason: 'it is due', newKey };
+  if (!newKey && !urgent) return { cause: 'due', reason: 'it is due', newKey };
   return { cause: 'due', reason: 'the CA asks for a replacement', newKey, withdrawn: true };
 }
 
@@ -168,7 +174,7 @@ function stateOf(state: State, need: Need | undefined, now: number): CertState {
   if (!state.facts) return 'missing';
   if (state.facts.selfSigned) return 'placeholder';
   if (issuedOf(state)?.revokedAt !== undefined) return 'revoked';
-  if (state.facts.notAfter <= now) return 'expired';
+  if (expiryOf(state.facts) <= now) return 'expired';
   return need ? 'due' : 'valid';
 }
 
@@ -187,8 +193,17 @@ function unlessStale(time: number | undefined, now: number): number | undefined 
   return time !== undefined && time > now + DAY + HOUR ? now : time;
 }
 
+/** When a pending revocation is next tried. `revoke` has just tried it when it regenerates. */
+export function revocationTime(entry: Revocation, now: number, options: PlanOptions): number {
+  const isFree = options.mode === 'issue' && !options.regenerate && entry.failures < FREE_TRIES;
+  const waits = [isFree ? 0 : entry.retryAt, entry.heldUntil];
+  return Math.max(...waits.map((time) => unlessStale(time, now) ?? 0));
+}
+
 /** When each piece of work that places no order is next due. */
-function otherTimes(cert: CertSettings, state: State, now: number, { mode }: PlanOptions) {
+function otherTimes(cert: CertSettings, state: State, now: number, options: PlanOptions) {
+  const { mode } = options;
+  const { revocations = [] } = state.record;
   const { facts, host } = state;
   const isReal = facts?.selfSigned === false;
   const issued = isReal && facts.notAfter > now ? issuedOf(state) : undefined;
@@ -201,6 +216,7 @@ function otherTimes(cert: CertSettings, state: State, now: number, { mode }: Pla
   return {
     windowAt: unlessStale(watched?.windowCheckAt, now) ?? Infinity,
     crlAt: unlessStale(watched?.crlCheckAt, now) ?? Infinity,
+    revokeAt: Math.min(...revocations.map((entry) => revocationTime(entry, now, options))),
     cleanUpAt: state.record.order?.challenges.length ? 0 : leftoversAt,
     deployAt: isReal && pending ? after(isMended ? 0 : pending.retryAt) : Infinity,
   };
@@ -223,7 +239,7 @@ export function plan(
   const situation = situationOf(cert, state, now);
   const choice = need && nextOrder(situation, state, need, options);
   const held = choice?.at ?? 0;
-  const { windowAt, crlAt, cleanUpAt, deployAt } = otherTimes(cert, state, now, options);
+  const { windowAt, crlAt, cleanUpAt, deployAt, revokeAt } = otherTimes(cert, state, now, options);
   const orderAt = need ? held : (renewAt ?? Infinity);
   const isForOtherNames = ({ domains }: CertFacts): boolean =>
     !state.superseded && !sameNames(cert.domains, domains);
@@ -242,6 +258,7 @@ export function plan(
     checkCrl: crlAt <= now,
     cleanUp: cleanUpAt <= now,
     deploy: deployAt <= now,
-    nextRunAt: Math.max(now, Math.min(orderAt, windowAt, crlAt, cleanUpAt, deployAt)),
+    revoke: revokeAt <= now,
+    nextRunAt: Math.max(now, Math.min(orderAt, windowAt, crlAt, cleanUpAt, deployAt, revokeAt)),
   };
 }

@@ -48,10 +48,14 @@ export function issuedAfter(
   // A replacement held back to the earliest routine moment keeps the streak: the CA is still asking.
   const stillAsking = need.cause === 'revoked' || (need.cause === 'due' && last?.window?.urgent);
   const streak = last?.earlyStreak ?? 0;
+  const isCutShortAgain =
+    facts.issuerNotAfter && facts.issuerNotAfter === before.facts?.issuerNotAfter;
   return {
     ...adopted(target, arrival),
     ...(target.ca.server !== server && { insteadOf: { server, profile: cert.profile } }),
     ...(missingNames.length > 0 && { missingNames }),
+    ...(isCutShortAgain && { sameIssuer: (last?.sameIssuer ?? 0) + 1 }),
+    preferredChain: target.preferredChain ?? '',
     at: now,
     earlyStreak: early ? streak + 1 : stillAsking ? streak : 0,
     crlCheckAt: hasCrl ? now + Math.min(HOUR, lifetimeOf(facts) / 10) : undefined,

@@ -132,6 +132,7 @@ async function restoreCert(
   const { record: own } = await readRecords(host, name, context.log);
   const barred = new Set([own, saved].flatMap((side) => side.compromisedKeyIds ?? []));
   const compromisedKeyIds = barred.size > 0 ? [...barred] : undefined;
+  const leaked = { compromisedKeyIds, revocations: own.revocations ?? saved.revocations };
   const here = pairsAmong([...keptTexts(directory), ...Object.values(own.staged?.pair ?? {})]);
   const isNewer =
     found !== undefined &&
@@ -146,13 +147,13 @@ async function restoreCert(
   const issued = saved.issued?.fingerprint === facts.fingerprint ? saved.issued : undefined;
   // As after an order: if this is cut short, the next run installs it.
   const staged = issued && { pair, issued };
-  await host.put('certs', name, { ...saved, issued: own.issued, staged, compromisedKeyIds });
+  await host.put('certs', name, { ...saved, issued: own.issued, staged, ...leaked });
   // On a new host the group may not exist yet. The next run gives the files to it.
   const ownership = await resolveOwnership(cert ?? {}).catch(() => resolveOwnership({}));
   await installPair(cert ?? { directory }, pair, ownership, async () => {
     if (cert) await owe({ cert, host, context }, facts.fingerprint);
   });
-  await host.put('certs', name, { ...saved, issued, compromisedKeyIds });
+  await host.put('certs', name, { ...saved, issued, ...leaked });
   return true;
 }
 

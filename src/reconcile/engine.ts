@@ -13,6 +13,7 @@ import { syncContacts } from './contacts.js';
 import type { CertDetails } from './details.js';
 import { openResources, type Resources } from './job.js';
 import { diskStamp, glance } from './read.js';
+import type { Revoked, RevokeOptions } from './revoke.js';
 import { preview, statusOf, type CertStatus, type JobResult, type Preview } from './status.js';
 
 export type { CertStatus, JobOptions, JobResult };
@@ -36,8 +37,9 @@ export interface Engine {
   preview(cert: CertSettings, options: JobOptions): Promise<Preview>;
   /** Changes whenever a file that the certificate's job looks at does. */
   stampOf(cert: CertSettings): string;
-  /** Resolves with the revoked certificate's serial. */
-  revoke(cert: CertSettings, reason: RevocationReason): Promise<string>;
+  revoke(cert: CertSettings, reason: RevocationReason, options?: RevokeOptions): Promise<Revoked>;
+  /** Resolves with the serials whose revocation was pending. */
+  giveUpRevocations(cert: CertSettings): Promise<string[]>;
   replaceAccount(ca: CaSettings): Promise<void>;
   /** Takes a new reading of the config while jobs go on. False if it needs an engine of its own. */
   reconfigure(config: Config): boolean;
@@ -116,8 +118,10 @@ export function openEngine(first: Config, context: Context): Engine {
       (await import('./details.js')).detailsOf(jobOf(scope(), cert, OFFLINE)),
     preview: (cert, options) => preview(jobOf(scope(), cert, options)),
     stampOf: (cert) => diskStamp(cert, resources.host),
-    revoke: async (cert, reason) =>
-      (await import('./revoke.js')).revoke(jobOf(scope(), cert, OFFLINE), reason),
+    revoke: async (cert, reason, options) =>
+      (await import('./revoke.js')).revoke(jobOf(scope(), cert, OFFLINE), reason, options),
+    giveUpRevocations: async (cert) =>
+      (await import('./revoke.js')).giveUpRevocations(jobOf(scope(), cert, OFFLINE)),
     replaceAccount: async (ca) => (await resources.issuers()).replaceAccount(ca, context),
     reconfigure(next) {
       if (!isDeepStrictEqual([next.stateDir, next.store], [config.stateDir, config.store])) {

@@ -21,6 +21,8 @@ export interface FailedOrder {
   error: CertkeepError;
   /** A DNS host has the same codes as a CA, and a `Retry-After` of its own. */
   bySolver: boolean;
+  /** The CA has told how the order stands. */
+  wasFound: boolean;
   /** The ended holds that the order went past. */
   passed: CaHold[];
 }
@@ -70,7 +72,10 @@ export async function recordFailure(job: LeasedJob, state: Loaded, failed: Faile
     cause: causeOf(failed),
     failedNames: error instanceof ValidationError ? error.failedNames : undefined,
   });
-  const isStuck = !holdUntil && (record.failure?.count ?? 0) % RESUMPTIONS === 0;
+  // It may be signed, so neither an outage nor one bad answer after an outage is held against it.
+  const isRepeated = state.record.failure?.error.code === error.code;
+  const isItsOwn = isRepeated && (failed.wasFound || causeOf(failed) !== 'outage');
+  const isStuck = isItsOwn && !holdUntil && (record.failure?.count ?? 0) % RESUMPTIONS === 0;
   let { order } = record;
   // Resuming would only fetch the same certificate again.
   if (error.code === UNUSABLE) order = leftoversOf(order);

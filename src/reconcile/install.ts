@@ -66,7 +66,9 @@ export async function adopt(job: LeasedJob, state: Loaded): Promise<Loaded> {
   if (!facts || !pair || !planOf(job, state).adopt) return state;
   await owe(scopeOf(job, state), facts.fingerprint);
   const arrival = { facts, hasCrl: namesCrl(pair.fullchainPem), now: job.context.clock.now() };
-  const saved = await saveRecord(job, state, { ...record, issued: adopted(cert, arrival) });
+  const isBarred = record.compromisedKeyIds?.includes(facts.keyId);
+  const issued = { ...adopted(cert, arrival), ...(isBarred && { revokedAt: arrival.now }) };
+  const saved = await saveRecord(job, state, { ...record, issued });
   note(job, 'install', `adopted ${facts.serial} from ${facts.issuer}, which was in its directory`);
   job.context.log.info(`adopted the certificate from ${facts.issuer} that was in its directory`);
   return saved;

@@ -4,6 +4,7 @@ import type { OrderProgress } from '../acme/issuer.js';
 import type { Challenge, Solver } from '../challenges/solver.js';
 import type { CertSettings } from '../config/settings.js';
 import { hookPause } from '../plan/backoff.js';
+import { expiryOf } from '../plan/due.js';
 import { issuedOf, situationOf, type Need, type Plan } from '../plan/plan.js';
 import { departureOf, orderOf } from '../plan/target.js';
 import { backOffAfter, issuedAfter, leftoversOf, UNUSABLE } from '../plan/transitions.js';
@@ -126,8 +127,9 @@ function checkIssued(pair: Pair, domains: string[], now: number): CertFacts {
   let why: string;
   try {
     const facts = checkPair(pair, domains);
-    if (!facts.selfSigned && facts.notAfter > now) return facts;
-    why = facts.selfSigned ? 'it is self-signed' : `it expired at ${formatTime(facts.notAfter)}`;
+    if (!facts.selfSigned && expiryOf(facts) > now) return facts;
+    const expired = `${facts.issuerNotAfter ? 'its issuer' : 'it'} expired at ${formatTime(expiryOf(facts))}`;
+    why = facts.selfSigned ? 'it is self-signed' : expired;
   } catch (error) {
     why = messageOf(error);
   }
@@ -164,7 +166,9 @@ async function prepareOrder(job: LeasedJob, state: Loaded, need: Need, target: C
   await resources.host.put('certs', cert.name, record);
   const replaced = settingsInUse(state);
   await claim(resources.host, cert, { version, replaced, now: context.clock.now() });
-  const replaces = need.cause !== 'settings' && issuedOf(state)?.server === target.ca.server;
+  // RFC 9773 section 5: the two must have a name in common.
+  const overlaps = state.facts?.domains.some((name) => target.domains.includes(name));
+  const replaces = overlaps && issuedOf(state)?.server === target.ca.server;
   const { domains, profile, preferredChain, ocspMustStaple: mustStaple } = target;
   const request = {
     domains,
@@ -185,8 +189,13 @@ interface Tried {
 }
 
 async function stage(job: LeasedJob, state: Loaded, pair: Pair, issued: Issued): Promise<Loaded> {
-  const { compromisedKeyIds, order } = state.record;
-  const kept = { issued: state.record.issued, compromisedKeyIds, order: leftoversOf(order) };
+  const { compromisedKeyIds, revocations, order } = state.record;
+  const kept = {
+    issued: state.record.issued,
+    compromisedKeyIds,
+    revocations,
+    order: leftoversOf(order),
+  };
   const backOff = backOffAfter(state.record, issued);
   const saved = await saveRecord(job, state, { ...kept, ...backOff, staged: { pair, issued } });
   await job.resources.cas.update(issued.server, (ca) =>
@@ -206,7 +215,9 @@ async function tryOrder(job: LeasedJob, before: Loaded, need: Need, next: Plan):
   if (!admission) return { state: before };
   let state = before;
   let bySolver = false;
+  let wasFound = false;
   const saveProgress = async (progress: OrderProgress): Promise<void> => {
+    wasFound = true;
     await admission.accepted();
     const open = { digest: orderDigest(target), keyPem, ...progress };
     state = await saveRecord(job, state, { ...state.record, order: open });
@@ -224,7 +235,7 @@ async function tryOrder(job: LeasedJob, before: Loaded, need: Need, next: Plan):
   } catch (cause) {
     context.signal.throwIfAborted();
     const error = toCertkeepError(cause);
-    const failed = { order, followsUp, error, bySolver, passed: admission.passed };
+    const failed = { order, followsUp, error, bySolver, wasFound, passed: admission.passed };
     await noteForCa(job, failed);
     return { state: await recordFailure(job, state, failed), error };
   } finally {

@@ -2,9 +2,10 @@
 import { finish, owe, prepare, type Prepared } from '../hooks/pending.js';
 import type { Reloads } from '../hooks/services.js';
 import { isNewToServices } from '../hooks/witness.js';
-import { validMinDaysWarning } from '../plan/due.js';
+import { expiryOf, validMinDaysWarning } from '../plan/due.js';
 import type { Need } from '../plan/plan.js';
 import { wantingNewKey } from '../plan/transitions.js';
+import { warningsOf } from '../plan/warnings.js';
 import { storeError, updateHostRecord } from '../state/records.js';
 import { toCertkeepError, type CertkeepError } from '../system/errors.js';
 import type { Limiter } from '../system/retry.js';
@@ -62,12 +63,17 @@ export async function reconcile(
   // 4. Reload each service once for the whole batch, verify, and clear what was pending.
   const reloaded = await reload(job, prepared, reloads);
 
-  const stages: Outcome[] = [checked, ordered, prepared, reloaded];
+  // 5. Ask again for a compromised certificate's revocation. Its replacement must not wait for that.
+  const revoked = planOf(job, reloaded.state).revoke
+    ? await stage(job, limits.checks(job.cert), (state) => leased(job, state, revokePending))
+    : { state: reloaded.state };
+
+  const stages: Outcome[] = [checked, ordered, prepared, reloaded, revoked];
   const hostError = stages.find((outcome) => outcome.hostError)?.hostError;
-  const { facts } = reloaded.state;
+  const { facts } = revoked.state;
   const arrived = facts?.selfSigned === false && facts.fingerprint !== seen.facts?.fingerprint;
   return {
-    state: await noteHostError(job, reloaded.state, hostError),
+    state: await noteHostError(job, revoked.state, hostError),
     issued: ordered.issued,
     delivered: prepared.delivered ?? arrived,
     error: stages.find((outcome) => outcome.error)?.error,
@@ -150,10 +156,16 @@ async function renew(job: LeasedJob, found: Loaded): Promise<Found> {
   const verb = state.facts?.selfSigned === false ? 'renewed' : 'issued';
   // `issue` prints this as its result.
   const level = job.options.mode === 'daemon' ? 'info' : 'debug';
-  log[level](`${verb}, valid until ${formatTime(obtained.facts.notAfter)}`);
+  log[level](`${verb}, valid until ${formatTime(expiryOf(obtained.facts))}`);
   const warning = validMinDaysWarning(state.cert, obtained.facts);
   if (warning) log.warn(warning);
+  const known = { facts: obtained.facts, issued: installed.record.issued };
+  for (const text of warningsOf(state.cert, known, job.context.clock.now())) log.warn(text);
   return { issued: need, ...(await askCa(job, installed).then(() => ({}), asHostError)) };
+}
+
+async function revokePending(job: LeasedJob, found: Loaded): Promise<Found> {
+  return (await import('./revoke.js')).retryRevocations(job, found);
 }
 
 async function deliver(job: Job, found: Loaded): Promise<Found> {

@@ -1,9 +1,10 @@
 // What certkeep tells people and programs about a certificate.
 import { readLive } from '../live/live.js';
 import { hostPause } from '../plan/backoff.js';
-import { urgentAt } from '../plan/due.js';
-import { issuedOf, plan, type CertState } from '../plan/plan.js';
+import { expiryOf, urgentAt } from '../plan/due.js';
+import { issuedOf, plan, revocationTime, type CertState } from '../plan/plan.js';
 import { departureOf } from '../plan/target.js';
+import { warningsOf } from '../plan/warnings.js';
 import { restoreError } from '../state/records.js';
 import type { CertkeepError } from '../system/errors.js';
 import { formatTime, MINUTE } from '../system/time.js';
@@ -24,6 +25,7 @@ export interface CertStatus extends ObservedStatus {
   serial: string | null;
   issuer: string | null;
   notBefore: string | null;
+  /** Its issuer's, if that expires first. */
   notAfter: string | null;
   renewAt: string | null;
   retryAt: string | null;
@@ -34,6 +36,10 @@ export interface CertStatus extends ObservedStatus {
   /** The names that `allowSubsetOfNames` has left out of the certificate in use. */
   missingNames: string[];
   hooksPending: boolean;
+  /** The serials of compromised certificates whose revocation the CA has not confirmed. */
+  pendingRevocations: string[];
+  /** About a certificate that works for now. */
+  warnings: string[];
   /** `hint` is the next step. */
   lastError: { code: string; message: string; hint: string | null; at: string } | null;
   /** Failed orders in a row. */
@@ -76,11 +82,19 @@ export function statusOf(snapshot: Snapshot, now: number): CertStatus {
   const missingNames = issued?.missingNames?.filter((name) => cert.domains.includes(name)) ?? [];
   const held = retryAt === undefined ? undefined : holds[0]?.error;
   const failure = need && record.failure;
+  const { revocations = [] } = record;
+  const [revocation] = revocations;
   const error =
-    host.problem ?? failure?.error ?? held ?? host.pending?.error ?? conflict ?? cluster.error;
+    host.problem ??
+    failure?.error ??
+    held ??
+    host.pending?.error ??
+    revocation?.error ??
+    conflict ??
+    cluster.error;
   const sound = (state === 'valid' || state === 'due') && missingNames.length === 0;
-  const late = facts !== undefined && now >= urgentAt(facts);
   const observed = observedStatus(snapshot, facts?.serial, now);
+  const late = facts !== undefined && (now >= urgentAt(facts) || issued?.sameIssuer !== undefined);
   return {
     name: cert.name,
     state,
@@ -88,13 +102,19 @@ export function statusOf(snapshot: Snapshot, now: number): CertStatus {
     serial: facts?.serial ?? null,
     issuer: facts?.issuer ?? null,
     notBefore: iso(facts?.notBefore),
-    notAfter: iso(facts?.notAfter),
+    notAfter: iso(facts && expiryOf(facts)),
     renewAt: iso(renewAt),
-    retryAt: iso(retryAt ?? host.pending?.retryAt),
+    retryAt: iso(
+      retryAt ??
+        host.pending?.retryAt ??
+        (revocation && revocationTime(revocation, now, { mode: 'daemon' })),
+    ),
     holds: holds.map(({ scope, until, reason }) => ({ scope, until: isoOf(until), reason })),
     fallback: issued?.insteadOf !== undefined && issued.server !== cert.ca.server,
     missingNames: missingNames,
     hooksPending: host.pending !== undefined,
+    pendingRevocations: revocations.map(({ serial }) => serial),
+    warnings: warningsOf(cert, { facts, issued, renewAt }, now),
     lastError: error
       ? { code: error.code, message: error.message, hint: error.hint ?? null, at: isoOf(error.at) }
       : null,
@@ -122,7 +142,12 @@ export function resultOf(job: Job, outcome: Outcome, streak: number) {
   const unordered = waiting ? (binding?.error ?? failure?.error) : undefined;
   // A certificate that lacks names is no full success.
   const lacking = next.need?.cause === 'names' ? failure?.error : undefined;
-  const recorded = unordered ?? state.host.pending?.error ?? lacking ?? state.conflict;
+  const recorded =
+    unordered ??
+    state.host.pending?.error ??
+    lacking ??
+    state.record.revocations?.[0]?.error ??
+    state.conflict;
   const error = outcome.error ?? hostError ?? (recorded && restoreError(recorded));
 
   let action: JobResult['action'] = 'none';
@@ -165,6 +190,7 @@ export async function preview(job: Job): Promise<Preview> {
     steps.push(`${when}${from}${departureOf(cert, next.target)}, because ${next.need.reason}`);
   }
   if (next.deploy) steps.push('run its pending hooks');
+  if (next.revoke) steps.push('ask again for the revocation of a compromised certificate');
   const status = statusOf(state, job.context.clock.now());
   return { name: cert.name, order: next.order && !record.staged, steps, status };
 }

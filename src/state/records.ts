@@ -24,6 +24,10 @@ const Issued = v.object({
   at: time,
   /** How many certificates in a row the CA has had replaced early. */
   earlyStreak: v.number(),
+  /** How many renewals in a row have come from the same issuer that expires too soon. */
+  sameIssuer: v.optional(v.number()),
+  /** What the order asked for, or empty. Absent if that is not known. */
+  preferredChain: v.optional(v.string()),
   window: v.optional(
     v.object({
       start: time,
@@ -47,13 +51,27 @@ const Challenge = v.object({
   keyAuthorization: v.string(),
 });
 
+const Pair = v.object({ keyPem: v.string(), fullchainPem: v.string() });
+
+/** Of a compromised certificate. Its key is kept to sign the request. */
+const Revocation = v.object({
+  serial: v.string(),
+  notAfter: time,
+  pair: Pair,
+  server: v.string(),
+  serverCaFile: v.optional(v.string()),
+  failures: v.number(),
+  retryAt: time,
+  /** The CA's `Retry-After`. */
+  heldUntil: v.optional(time),
+  error: StoredError,
+});
+
 /** What holds for a certificate on every host. */
 export const CertRecord = v.object({
   issued: v.optional(Issued),
   /** A pair that has been obtained, and may not be installed yet. */
-  staged: v.optional(
-    v.object({ pair: v.object({ keyPem: v.string(), fullchainPem: v.string() }), issued: Issued }),
-  ),
+  staged: v.optional(v.object({ pair: Pair, issued: Issued })),
   order: v.optional(
     v.object({
       digest: v.string(),
@@ -96,6 +114,8 @@ export const CertRecord = v.object({
   /** A `regenerate` that has not yet succeeded. */
   regenerate: v.optional(v.boolean()),
   compromisedKeyIds: v.optional(v.array(v.string())),
+  /** Those that the CA has not confirmed yet. */
+  revocations: v.optional(v.array(Revocation)),
 });
 
 /** What this host still has to do. */
@@ -131,6 +151,7 @@ const HostRecord = v.object({
 
 export type StoredError = v.InferOutput<typeof StoredError>;
 export type Issued = v.InferOutput<typeof Issued>;
+export type Revocation = v.InferOutput<typeof Revocation>;
 export type CertRecord = v.InferOutput<typeof CertRecord>;
 export type HostRecord = v.InferOutput<typeof HostRecord>;
 export type Pending = NonNullable<HostRecord['pending']>;

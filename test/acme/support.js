@@ -1,5 +1,7 @@
 import { once } from 'node:events';
+import { existsSync, readFileSync } from 'node:fs';
 import http from 'node:http';
+import { join } from 'node:path';
 import { afterAll, afterEach, beforeAll, beforeEach } from 'vitest';
 import { startBind, startPebble, startRelay, whyNotIsolated } from '../../pebble/servers.js';
 import { startCaddyCa, startVault } from '../../pebble/servers.js';
@@ -74,9 +76,11 @@ export function usePrivateCa(program) {
 }
 
 function useCa(start) {
-  const answers = new Map();
+  const [answers, webroot] = [new Map(), tempDir()];
   const responder = http.createServer(({ url }, response) => {
-    const answer = answers.get(url.split('/').at(-1));
+    const token = /[\w-]*$/.exec(url)[0];
+    const file = join(webroot, '.well-known/acme-challenge', token);
+    const answer = answers.get(token) ?? (existsSync(file) ? readFileSync(file) : undefined);
     response.writeHead(answer ? 200 : 404).end(answer);
   });
   const opened = [];
@@ -114,7 +118,7 @@ function useCa(start) {
     return { stateDir, store, ca, issuers, issuer, context, progress, order, account };
   }
 
-  const lab = { answers, solver, host };
+  const lab = { answers, webroot, solver, host };
   beforeAll(async () => {
     await once(responder.listen(0, '127.0.0.1'), 'listening');
     Object.assign(lab, await start(responder.address().port));

@@ -1,6 +1,6 @@
 import { chownSync, statSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
+import { afterAll, beforeAll, expect, onTestFinished, test, vi } from 'vitest';
 import { startPostgres } from '../../pebble/servers.js';
 import { createTlsIdentity } from '../../pebble/tls.js';
 import { Connection } from '../../src/cluster/postgres/connection.js';
@@ -58,4 +58,11 @@ test('a certificate is shared over TLS, with no warning from the driver', async 
   expect(stderr).not.toMatch(/warning/i);
   const shared = `SELECT id FROM certkeep_records WHERE collection = 'certs'`;
   expect(await sql(postgres.url, shared)).toEqual([{ id: 'a.test' }]);
+});
+
+test("a root in the system's store vouches for the database", async () => {
+  vi.stubEnv('SSL_CERT_FILE', root);
+  onTestFinished(() => vi.unstubAllEnvs());
+  const connection = await connect(`${postgres.url}?sslmode=verify-full`);
+  expect(await connection.query('SELECT 1 AS one')).toEqual([{ one: 1 }]);
 });

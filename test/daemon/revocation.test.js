@@ -42,6 +42,56 @@ test('a revocation from outside leads to a new key and certificate, and a notifi
   expect(ca.relay.count('newOrder')).toBe(2);
 });
 
+/** A window in the past for this certificate alone, with the CA's reasons. */
+function explainIncident(serialNumber) {
+  const window = { start: Date.now() - 3600e3, end: Date.now() - 1800e3 };
+  const id = serialNumber.toLowerCase();
+  onTestFinished(() => void (ca.relay.renewalInfo = true));
+  ca.relay.renewalInfo = (certId) =>
+    !Buffer.from(certId.split('.')[1], 'base64url').toString('hex').endsWith(id) || {
+      ...window,
+      explanationURL: 'https://ca.test/incident',
+    };
+}
+
+test("a replacement for the CA's own fault keeps a reused key", async () => {
+  const { host, leaf, key } = await issuedHost();
+  explainIncident(leaf.serialNumber);
+  host.shiftClock(DAY / 2);
+  expect(await host.run('issue')).toMatchObject({ status: 0 });
+  expect(host.leaf(A).serialNumber).not.toBe(leaf.serialNumber);
+  expect(host.key(A)).toBe(key);
+});
+
+test("a replacement for the CA's own fault gets a new key once the CSR is refused", async () => {
+  const { host, leaf, key } = await issuedHost();
+  explainIncident(leaf.serialNumber);
+  host.shiftClock(DAY / 2);
+  const stop = ca.relay.intercept(
+    ({ kind }) => kind === 'finalize' && problem(400, 'badCSR', 'no'),
+  );
+  expect(await host.run('issue')).toMatchObject({ status: 1 });
+  stop();
+  expect(await host.run('issue')).toMatchObject({ status: 0 });
+  expect(host.key(A)).not.toBe(key);
+});
+
+test("a replacement for the CA's own fault gets a new key if the CRL lists it by then", async () => {
+  const pair = await pairWithCrl(A);
+  const host = createHost({ certs: { [A]: { ...ca.byHttp, reuseKey: true } } });
+  mkdirSync(host.live(A, ''), { recursive: true });
+  writeFileSync(host.live(A, 'key.pem'), pair.key);
+  writeFileSync(host.live(A, 'fullchain.pem'), pair.fullchain);
+  expect(await host.run('issue')).toMatchObject({ status: 0 });
+  const key = host.key(A);
+  pair.revoke();
+  explainIncident(host.leaf(A).serialNumber);
+  // The CA did not know it at first, and is asked again within six hours.
+  host.shiftClock(0.26 * DAY);
+  expect(await host.run('issue')).toMatchObject({ status: 0 });
+  expect(host.key(A)).not.toBe(key);
+});
+
 /** Pebble 2.4 has no CRLs. This gives a pair from openssl, and serves the CRL that it names. */
 async function pairWithCrl(name) {
   const cwd = tempDir();

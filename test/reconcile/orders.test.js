@@ -1,14 +1,16 @@
+import { X509Certificate } from 'node:crypto';
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { problem } from '../../pebble/servers.js';
 import { buildCsr } from '../../src/x509/builder.js';
 import { generateKey } from '../../src/x509/keys.js';
+import { issuerNameOf, splitChain } from '../../src/x509/pair.js';
 import { createSite, dnsChallenge, holdFirst, manyCerts, useServers } from '../e2e/site.js';
 import { HOUR } from '../plan/fixtures.js';
 
 const NAME = 'www.example.test';
-const servers = useServers();
+const servers = useServers({ env: { PEBBLE_ALTERNATE_ROOTS: '1' } });
 
 test('of a file that holds both key and CSR, the CA gets the CSR alone', async () => {
   const site = await createSite(servers, { [NAME]: { csr: 'both.pem', csrKey: 'both.pem' } });
@@ -98,4 +100,63 @@ test('a Retry-After that comes with a refusal of renewal information is kept', a
   await site.issue().finally(() => (relay.renewalInfo = undefined));
   const { issued } = JSON.parse(site.read('.certkeep', `certs/${NAME}.json`));
   expect(issued.windowCheckAt - issued.at).toBeGreaterThanOrEqual(6 * HOUR);
+});
+
+test('a finalized order outlasts any number of runs in an outage', async () => {
+  const { relay } = servers;
+  const site = await createSite(servers, { [NAME]: {} });
+  const held = holdFirst(relay, 'certificate');
+  const child = site.spawn(['issue']);
+  await held;
+  child.kill('SIGKILL');
+  await child.done;
+  const record = join(site.directory, `state/.certkeep/certs/${NAME}.json`);
+  const outage = relay.intercept(() => ({ status: 503 }));
+  expect((await site.run(['issue'])).status).toBe(1);
+  // The next failure is the sixth.
+  writeFileSync(record, readFileSync(record, 'utf8').replace(/"count": ?1/g, '"count":5'));
+  expect((await site.run(['issue', '--force'])).status).toBe(1);
+  expect((await site.status(NAME)).failures).toBe(6);
+  outage();
+  await site.issue(['--force']);
+  expect(relay.count('finalize')).toBe(1);
+});
+
+test('an order with a name added says what it replaces, and every request names the version', async () => {
+  const { relay } = servers;
+  relay.renewalInfo = true;
+  onTestFinished(() => void (relay.renewalInfo = undefined));
+  const site = await createSite(servers, { [NAME]: {} });
+  await site.issue();
+  site.configure({ [NAME]: { extraDomainNames: ['example.test'] } });
+  await site.issue();
+  expect(relay.replaces).toHaveLength(1);
+  site.configure({ [NAME]: { domain: 'other.example.test' } });
+  await site.issue();
+  expect(relay.replaces).toHaveLength(1);
+  const version = (await site.run(['--version'])).stdout.trim();
+  const agents = new Set(relay.requests.map(({ headers }) => headers['user-agent']));
+  expect([...agents]).toEqual([`certkeep/${version} node/${process.versions.node}`]);
+});
+
+test('a changed preferredChain is announced until it has taken effect', async () => {
+  const site = await createSite(servers, { [NAME]: {} });
+  await site.issue();
+  const preferredChain = issuerNameOf(new X509Certificate(await servers.pebble.rootPem(1)));
+  site.configure({ [NAME]: { preferredChain } });
+  expect((await site.issue()).stderr).toMatch(/preferredChain has changed.*--force.*renews at 20/);
+  expect(servers.relay.count('newOrder')).toBe(1);
+  await site.issue(['--force']);
+  const top = splitChain(site.read(NAME, 'fullchain.pem')).at(-1);
+  expect(issuerNameOf(new X509Certificate(top))).toBe(preferredChain);
+  expect((await site.status(NAME)).warnings).toEqual([]);
+});
+
+test('status shows the whole link of a paused account', async () => {
+  const link = `https://portal.ca.test/unpause?jwt=${'x'.repeat(2500)}`;
+  const paused = problem(429, 'rateLimited', `${'a.example.test, '.repeat(60)} Visit: ${link}`);
+  servers.relay.intercept(({ kind }) => kind === 'newOrder' && paused);
+  const site = await createSite(servers, { [NAME]: {} });
+  expect((await site.run(['issue'])).stderr).toContain(link);
+  expect((await site.run(['status'])).stdout).toContain(link);
 });

@@ -1,5 +1,7 @@
 import { hostname } from 'node:os';
+import type { ConnectionOptions } from 'node:tls';
 import pg from 'pg';
+import { trustedRoots } from '../../system/agents.js';
 import { CertkeepError, errnoOf, messageOf, printable } from '../../system/errors.js';
 import { createLimiter } from '../../system/retry.js';
 import { SECOND } from '../../system/time.js';
@@ -25,6 +27,11 @@ function withStrictTls(url: string): string {
   return url.replace(/(?<=[?&]sslmode=)(prefer|require|verify-ca)(?=&|$)/, 'verify-full');
 }
 
+/** pg lets the URL's TLS settings replace any that are passed beside it, so they are added to. */
+function trustSystemRoots(tls: boolean | ConnectionOptions): void {
+  if (typeof tls === 'object') tls.ca ??= trustedRoots();
+}
+
 /** One PostgreSQL session. Its advisory locks end with it, so it is never reopened. */
 export class Connection {
   lost: CertkeepError | undefined;
@@ -41,6 +48,7 @@ export class Connection {
       connectionTimeoutMillis: CONNECT_TIMEOUT,
       query_timeout: QUERY_TIMEOUT,
     });
+    trustSystemRoots(this.client.ssl);
     this.client.on('error', (error) => this.lose(error));
     this.client.on('notification', ({ payload, processId }) => {
       events.onNotice(payload ?? '', processId);
