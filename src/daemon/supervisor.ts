@@ -1,14 +1,15 @@
 import { setMaxListeners } from 'node:events';
+import { hostname } from 'node:os';
 import type { Config } from '../config/settings.js';
 import { createPulse } from '../notify/heartbeat.js';
 import { Notifier } from '../notify/notifier.js';
 import { type CertStatus, type Engine, type JobResult, openEngine } from '../reconcile/engine.js';
-import { openFileStore } from '../state/files.js';
-import type { Store } from '../state/store.js';
+import { type FileStore, openFileStore } from '../state/files.js';
 import type { Context } from '../system/context.js';
 import { toCertkeepError } from '../system/errors.js';
 import { Monitor } from './monitor.js';
 import { Scheduler } from './scheduler.js';
+import { RecentHistory } from './status/recent.js';
 import type { Snapshot } from './status/snapshot.js';
 
 /** Runs and reports the jobs on one state directory and store, through any number of reloads. */
@@ -16,7 +17,8 @@ export class Supervisor {
   private readonly ending = new AbortController();
   private readonly context: Context;
   private readonly engine: Engine;
-  private readonly hostStore: Store;
+  private readonly hostStore: FileStore;
+  private readonly history: RecentHistory;
   private readonly notifier: Notifier;
   private readonly scheduler: Scheduler;
   private readonly monitor: Monitor;
@@ -38,6 +40,7 @@ export class Supervisor {
     setMaxListeners(0, this.context.signal);
     this.engine = openEngine(config, this.context);
     this.hostStore = openFileStore(config.stateDir);
+    this.history = new RecentHistory(this.hostStore);
     this.notifier = new Notifier(this.hostStore, this.context);
     const parts = { engine: this.engine, isConfigSettled, onResult: this.report.bind(this) };
     this.scheduler = new Scheduler(parts, this.context);
@@ -60,6 +63,7 @@ export class Supervisor {
     this.watchStore().catch((error: unknown) => {
       this.logError(error);
     });
+    this.noteHistories();
     this.started = true;
     this.startDue();
   }
@@ -68,6 +72,8 @@ export class Supervisor {
   async reconfigure(config: Config): Promise<boolean> {
     // A store that is down is opened anew, since its URL or key may have been mended in their files.
     if (this.engine.storeError() || !this.engine.reconfigure(config)) return false;
+    // Of the old config, for the certificates that have just been removed.
+    this.noteHistories();
     this.config = config;
     this.monitor.configure(config);
     this.scheduler.setCerts(config.certs);
@@ -86,6 +92,7 @@ export class Supervisor {
     this.startDue();
     this.reportStore();
     this.monitor.startDue((name) => this.scheduler.isIdle(name));
+    void this.history.refresh();
     void this.notifier.deliver();
     if (this.config.heartbeat) void this.pulse(this.config.heartbeat);
   }
@@ -101,6 +108,8 @@ export class Supervisor {
   snapshot(): Omit<Snapshot, 'configError'> {
     return {
       now: this.context.clock.now(),
+      host: hostname(),
+      history: this.history.entries,
       ...this.scheduler.statuses(),
       store: this.config.store ? { error: this.engine.storeError() } : undefined,
       unsentNotifications: this.notifier.unsentCount,
@@ -131,6 +140,11 @@ export class Supervisor {
     return unread === 0 && !this.engine.storeError() && !certs.some((cert) => cert.needsAttention);
   }
 
+  /** Only the status page shows history, so without one no file is read for it. */
+  private noteHistories(certs: { name: string }[] = this.config.certs): void {
+    if (this.config.listenStatus) for (const { name } of certs) this.history.note(name);
+  }
+
   private async watchStore(): Promise<void> {
     await this.engine.watch((names) => {
       this.scheduler.wake(names);
@@ -155,6 +169,7 @@ export class Supervisor {
 
   private report(result: JobResult, previous: CertStatus | undefined): void {
     const { error, status } = result;
+    this.noteHistories([result]);
     // Nobody need hear of it: the reload that this starts has the job run again.
     if (error?.code === 'config-outdated' && !this.isConfigSettled()) return;
     this.reportStore();

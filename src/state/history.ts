@@ -43,6 +43,15 @@ export function noteHistory(store: FileStore, cert: string, event: HistoryEvent,
   }
 }
 
+/** 0 if it has no history, or none that can be reached. */
+export function historyWrittenAt(store: FileStore, name: string): number {
+  try {
+    return fs.statSync(pathOf(store, name), { throwIfNoEntry: false })?.mtimeMs ?? 0;
+  } catch {
+    return 0;
+  }
+}
+
 function entryOf(line: string): HistoryEntry | [] {
   try {
     return v.parse(Line, JSON.parse(line));

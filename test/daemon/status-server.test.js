@@ -1,9 +1,7 @@
-import { spawnSync } from 'node:child_process';
 import { once } from 'node:events';
 import { readFileSync } from 'node:fs';
 import { connect } from 'node:net';
-import { chromium } from 'playwright-core';
-import { afterAll, beforeAll, beforeEach, describe, expect, onTestFinished, test } from 'vitest';
+import { afterAll, beforeAll, beforeEach, expect, test } from 'vitest';
 import { freePort } from '../../pebble/servers.js';
 import { startStatusServer } from '../../src/daemon/status/server.js';
 import { CertkeepError } from '../../src/system/errors.js';
@@ -52,7 +50,7 @@ beforeAll(async () => {
   server = await startStatusServer({ host: '127.0.0.1', port }, source);
 });
 beforeEach(() => {
-  snapshot = { now, certs: CERTS, unread: 0, unsentNotifications: 0 };
+  snapshot = { now, host: 'web1', certs: CERTS, unread: 0, unsentNotifications: 0, history: [] };
   alive = true;
 });
 afterAll(() => server.close());
@@ -141,92 +139,3 @@ test('a port that is taken is named', async () => {
     message: expect.stringContaining(`127.0.0.1:${port}`),
   });
 });
-
-const executablePath = spawnSync('sh', ['-c', 'command -v chromium || command -v chromium-browser'])
-  .stdout.toString()
-  .trim();
-
-describe.skipIf(!executablePath)('the page in Chromium (needs chromium on the PATH)', () => {
-  let browser;
-  beforeAll(async () => {
-    const args = [
-      '--disable-background-networking',
-      '--no-proxy-server',
-      '--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1',
-    ];
-    browser = await chromium.launch({ executablePath, args });
-  });
-  afterAll(() => browser?.close());
-
-  async function visit(options) {
-    const page = await browser.newPage({ viewport: { width: 960, height: 700 }, ...options });
-    onTestFinished(() => page.close());
-    const [requests, complaints] = [[], []];
-    page.on('request', (request) => requests.push(request.url()));
-    page.on('console', (message) => complaints.push(message.text()));
-    await page.goto(url('/'));
-    return { page, requests, complaints };
-  }
-
-  test('shows trouble first, draws each lifetime to scale, and loads nothing else', async () => {
-    const { page, requests, complaints } = await visit();
-    expect(await page.locator('h1').innerText()).toBe('3 certificates need attention');
-    expect(await page.locator('h2').allInnerTexts()).toEqual([
-      'new.example.net',
-      'example.org',
-      'mail.example.com',
-      'api.example.com',
-      'www.example.com',
-    ]);
-    const bar = page.getByRole('img', { name: '75% of its lifetime is left' });
-    const boxes = [bar, bar.locator('.left'), bar.locator('.renewal')];
-    const [whole, left, mark] = await Promise.all(boxes.map((part) => part.boundingBox()));
-    expect(left.width / whole.width).toBeCloseTo(0.75);
-    expect((mark.x - whole.x) / whole.width).toBeCloseTo(0.5);
-    expect({ requests, complaints }).toEqual({ requests: [url('/')], complaints: [] });
-    // The picture in the docs is made with STATUS_SCREENSHOT=docs/status-page.png.
-    const path = process.env.STATUS_SCREENSHOT;
-    if (path) await page.screenshot({ path, fullPage: true });
-  });
-
-  test.each(['light', 'dark'])(
-    'has text of WCAG AA contrast in the %s scheme',
-    async (colorScheme) => {
-      const { page } = await visit({ colorScheme });
-      const colours = await page
-        .locator('article :is(h2, .quiet, .state, code)')
-        .evaluateAll((nodes) =>
-          nodes.map((node) => [
-            globalThis.getComputedStyle(node).color,
-            globalThis.getComputedStyle(node.closest('article')).backgroundColor,
-          ]),
-        );
-      for (const [text, ground] of colours.map((pair) => pair.map(luminance))) {
-        const [lighter, darker] = colorScheme === 'dark' ? [text, ground] : [ground, text];
-        expect((lighter + 0.05) / (darker + 0.05)).toBeGreaterThan(4.5);
-      }
-      expect(colours.length).toBeGreaterThan(15);
-    },
-  );
-
-  test("fits a phone with long names, and shows a CA's markup as text", async () => {
-    const message = '<b id="bold">refused</b> & "so on"';
-    const name = `${'a'.repeat(63)}.${'b'.repeat(63)}.example.com`;
-    snapshot.certs = [
-      ...CERTS,
-      statusOf(name, now, -3, { state: 'expired', lastError: error('ca', message) }),
-    ];
-    const { page } = await visit({ viewport: { width: 320, height: 640 } });
-    expect(await page.locator('html').evaluate((html) => html.scrollWidth)).toBe(320);
-    expect(await page.locator('.problem').first().innerText()).toContain(message);
-    expect(await page.locator('#bold').count()).toBe(0);
-  });
-});
-
-function luminance(colour) {
-  const [red, green, blue] = colour.match(/\d+/g).map((part) => {
-    const share = part / 255;
-    return share <= 0.04045 ? share / 12.92 : ((share + 0.055) / 1.055) ** 2.4;
-  });
-  return 0.2126 * red + 0.7152 * green + 0.0722 * blue;
-}

@@ -5,6 +5,7 @@ import { CertkeepError, errnoOf } from '../../system/errors.js';
 import { SECOND } from '../../system/time.js';
 import { renderPage } from './page.js';
 import type { Snapshot } from './snapshot.js';
+import { readView } from './view.js';
 
 export interface StatusSource {
   /** The scheduler is still ticking. */
@@ -20,7 +21,8 @@ export interface StatusServer {
 const HEADERS = {
   'cache-control': 'no-store',
   'x-content-type-options': 'nosniff',
-  'content-security-policy': "default-src 'none'; style-src 'unsafe-inline'; img-src data:",
+  'content-security-policy':
+    "default-src 'none'; style-src 'unsafe-inline'; img-src data:; form-action 'self'; base-uri 'none'",
 };
 
 const MOST_NAMED = 100;
@@ -73,8 +75,8 @@ function createApp(source: StatusSource): FastifyInstance {
     const { METRICS_TYPE, renderMetrics } = await import('./metrics.js');
     return reply.type(METRICS_TYPE).send(await renderMetrics(source.snapshot()));
   });
-  app.get('/', (_request, reply) =>
-    reply.type('text/html; charset=utf-8').send(renderPage(source.snapshot())),
+  app.get('/', ({ url }, reply) =>
+    reply.type('text/html; charset=utf-8').send(renderPage(source.snapshot(), readView(url))),
   );
   return app;
 }
