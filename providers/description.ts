@@ -11,6 +11,8 @@ export interface Variable {
   default?: string;
   /** Struck out of any outside text that an error or a log line quotes. */
   secret?: boolean;
+  /** Chooses a zone or a manner of work. Certificates that differ only in these share their limits. */
+  sameAccount?: boolean;
 }
 
 export interface Rate {
@@ -33,6 +35,8 @@ export interface ProviderDescription {
   maxValuesPerName?: number;
   /** Variables that lego reads and certkeep does not, each with what to do instead. */
   ignored?: Record<string, string>;
+  /** Variables that the vendor's library takes from the process's environment, and from no file. */
+  processOnly?: string[];
   /** Each entry is a set of variables that is enough; the preferred one is first. */
   requires: string[][];
   variables: Variable[];

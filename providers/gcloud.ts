@@ -45,10 +45,11 @@ export default async function gcloud(context: BuiltInContext): Promise<DnsProvid
     variables,
     gate,
   );
+  const namedZone = variables.get('GCE_ZONE_ID');
   const absent = (zone: string) =>
     noSuchZone(
       SERVICE,
-      zone,
+      namedZone ?? zone,
       `Check ${variables.where('GCE_PROJECT')}, GCE_ZONE_ID and GCE_ALLOW_PRIVATE_ZONE.`,
     );
 
@@ -79,7 +80,7 @@ export default async function gcloud(context: BuiltInContext): Promise<DnsProvid
   const records = recordSets<RecordSet>(
     {
       namesPerWrite: 100,
-      findZone: async (zone, signal) => variables.get('GCE_ZONE_ID') ?? findZone(zone, signal),
+      findZone: async (zone, signal) => namedZone ?? findZone(zone, signal),
       async read(place) {
         const query = { name: `${place.name}.`, type: 'TXT' };
         const on = { 404: absent(place.zone) };
@@ -101,5 +102,5 @@ export default async function gcloud(context: BuiltInContext): Promise<DnsProvid
     },
     gate,
   );
-  return { ...variables.timing, ...records, close: api.close };
+  return { ...variables.timing, ...records, needsZone: namedZone === undefined, close: api.close };
 }

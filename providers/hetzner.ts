@@ -1,6 +1,7 @@
 import * as v from 'valibot';
 import { CertkeepError } from '../src/system/errors.js';
-import { noSuchZone } from './api.js';
+import type { HttpResponse } from '../src/system/http.js';
+import { noSuchZone, parseJson } from './api.js';
 import { gateFor, type BuiltInContext } from './kit/gate.js';
 import { awaitChange, Conflict, recordSets, type Place } from './kit/records.js';
 import { openRestApi } from './kit/rest.js';
@@ -19,6 +20,20 @@ const Started = v.object({
 });
 type Action = v.InferOutput<typeof Started>['action'];
 
+const Failure = v.object({ error: v.object({ code: v.string() }) });
+
+/** Errors that share their status with a missing permission, or with a lock that will pass. */
+const MEANINGS = new Map([
+  ['maintenance', 503],
+  ['resource_limit_exceeded', 422],
+  ['protected', 422],
+]);
+
+function statusOf({ body }: HttpResponse): number | undefined {
+  const failure = parseJson(body);
+  return v.is(Failure, failure) ? MEANINGS.get(failure.error.code) : undefined;
+}
+
 const pathOf = ({ zone, relative }: Place): string => `zones/${zone}/rrsets/${relative || '@'}/TXT`;
 
 export default function hetzner(context: BuiltInContext): DnsProvider {
@@ -32,6 +47,7 @@ export default function hetzner(context: BuiltInContext): DnsProvider {
       timeoutSeconds: variables.number('HETZNER_HTTP_TIMEOUT'),
       hint,
       authorize: () => ({ authorization: `Bearer ${variables.need('HETZNER_API_TOKEN')}` }),
+      statusOf,
     },
     variables,
     gate,
@@ -55,6 +71,8 @@ export default function hetzner(context: BuiltInContext): DnsProvider {
   const records = recordSets(
     {
       namesAtOnce: true,
+      // Nearly a minute, since a lock lasts for as long as another action runs.
+      attempts: 9,
       async read(place) {
         const request = { path: pathOf(place), reply: RecordSet, on: { 404: null } };
         const found = await api.call(request, place.signal);

@@ -14,22 +14,34 @@ const Records = v.object({
   ...Done.entries,
   records: v.array(v.object({ id: v.union([v.string(), v.number()]), content: v.string() })),
 });
-const Failure = v.object({ status: v.literal('ERROR'), code: v.nullish(v.string()) });
+const Failure = v.object({
+  status: v.literal('ERROR'),
+  code: v.nullish(v.string()),
+  message: v.nullish(v.string()),
+});
+const Throttled = v.object({ ttlRemaining: v.number() });
 
-/** Nearly every error is an HTTP 400, told apart by its code. */
+/** Nearly every error is an HTTP 400, told apart by its code or, where it has none, its message. */
 const MEANINGS: [code: RegExp, status: number][] = [
-  [/^(INVALID_API_KEYS|API_KEY_REQUIRED|INVALID_USER|IP_NOT_ALLOWED)/, 401],
-  [/^API_ACCESS_DISABLED$/, 403],
+  [/^(INVALID_API_KEYS|API_KEY_REQUIRED|INVALID_USER|IP_NOT_ALLOWED|Invalid API key)/, 401],
+  [/^(API_ACCESS_DISABLED|DOMAIN_NOT_ALLOWED)$|not opted in/, 403],
   [/^(INVALID_DOMAIN|DOMAIN_NOT_FOUND)$/, 404],
   [/^DUPLICATE_RECORD$/, 409],
   [/^INVALID_RECORD_ID$/, 410],
+  [/^RATE_LIMIT_EXCEEDED$/, 429],
 ];
 
 function statusOf({ status, body }: HttpResponse): number {
   const failure = parseJson(body);
   // Its web server throttles with a page of its own.
   if (!v.is(Failure, failure)) return status === 503 ? 429 : status;
-  return MEANINGS.find(([code]) => code.test(failure.code ?? ''))?.[1] ?? Math.max(status, 400);
+  const said = failure.code ?? failure.message ?? '';
+  return MEANINGS.find(([code]) => code.test(said))?.[1] ?? Math.max(status, 400);
+}
+
+function retryAfter({ body }: HttpResponse): string | undefined {
+  const reply = parseJson(body);
+  return v.is(Throttled, reply) ? String(Math.ceil(reply.ttlRemaining)) : undefined;
 }
 
 export default function porkbun(context: BuiltInContext): DnsProvider {
@@ -48,6 +60,7 @@ export default function porkbun(context: BuiltInContext): DnsProvider {
       hint,
       authorize: () => ({}),
       statusOf,
+      retryAfter,
     },
     variables,
     gateFor(context, variables),

@@ -88,13 +88,17 @@ function checkTtl(
 
 /** What the certificate sets that lego would read and this provider does not. */
 export function ignoredVariables(provider: ProviderName, credentials: Credentials) {
-  const isSet = (name: string) => credentials.declared()[name] ?? process.env[name];
-  return Object.entries(DESCRIPTIONS[provider].ignored ?? {})
-    .filter(([name]) => isSet(name) || isSet(`${name}_FILE`))
-    .map(([name, hint]) => ({
-      message: `${name} in ${credentials.source(name)} is ignored`,
-      hint,
-    }));
+  const { ignored = {}, processOnly = [] } = DESCRIPTIONS[provider];
+  const declared = credentials.declared();
+  const isSet = (name: string) => declared[name] ?? process.env[name];
+  const unread = Object.entries(ignored).filter(([name]) => isSet(name) || isSet(`${name}_FILE`));
+  const misplaced = processOnly
+    .filter((name) => isSet(name) !== process.env[name])
+    .map((name) => [name, "Set it in certkeep's own environment."] as const);
+  return [...unread, ...misplaced].map(([name, hint]) => ({
+    message: `${name} in ${credentials.source(name)} is ignored`,
+    hint,
+  }));
 }
 
 function missing(provider: ProviderName, names: string, source: string): CertkeepError {
@@ -151,7 +155,9 @@ export function readVariables(provider: ProviderName, credentials: Credentials):
   };
   const requests = bySuffix('_REQUESTS_PER_SECOND');
   const ownRates = requests ? [{ requests, seconds: 1 }] : [];
-  const identifying = variables.filter(({ form = '' }) => !['seconds', 'count'].includes(form));
+  const identifying = variables.filter(
+    ({ form = '', sameAccount }) => !sameAccount && !['seconds', 'count'].includes(form),
+  );
   return {
     get: (name) => values.get(name),
     need,

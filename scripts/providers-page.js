@@ -34,7 +34,7 @@ function overview(descriptions) {
   return [head, '|---|---|---|---|---|---|', ...rows].join('\n');
 }
 
-function variableTable({ requires, variables, ignored = {} }) {
+function variableTable({ requires, variables, ignored = {}, processOnly = [] }) {
   const rows = variables.map(({ names, about, choices, default: fallback }) => {
     const meaning = choices?.includes('default')
       ? `${code(choices[0])}: ${about.toLowerCase()}`
@@ -43,6 +43,9 @@ function variableTable({ requires, variables, ignored = {} }) {
   });
   for (const [name, advice] of Object.entries(ignored)) {
     rows.push(`| ${code(name)} | Ignored. ${advice.replace(/\b[A-Z\d]+_\w+/g, code)} | |`);
+  }
+  for (const name of processOnly) {
+    rows.push(`| ${code(name)} | Read from the process's environment alone | |`);
   }
   const needed = requires.map((names) => names.map(code).join(' and ')).join(', or ');
   const table = ['| Variable | Meaning | Default |', '|---|---|---|', ...rows].join('\n');

@@ -21,4 +21,5 @@ export const duckdns: ProviderDescription = {
     httpTimeout(name),
     ...timing(name, 60, 2),
   ],
+  ignored: { DUCKDNS_TTL: 'Leave it out: Duck DNS sets the TTL.' },
 };

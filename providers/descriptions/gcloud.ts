@@ -32,11 +32,13 @@ export const gcloud: ProviderDescription = {
     {
       names: name('ZONE_ID'),
       about: 'The managed zone, in place of a search by name',
+      sameAccount: true,
       form: 'header',
     },
     {
       names: name('ALLOW_PRIVATE_ZONE'),
       about: 'Take a private zone too',
+      sameAccount: true,
       form: 'boolean',
       default: 'false',
     },

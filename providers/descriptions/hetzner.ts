@@ -18,6 +18,8 @@ export const hetzner: ProviderDescription = {
   minTtl: 60,
   settleSeconds: 10,
   rates: [{ requests: 3600, seconds: 3600 }],
+  // The most that one action takes.
+  maxValuesPerName: 50,
   requires: [['HETZNER_API_TOKEN']],
   variables: [
     token(name('API_TOKEN'), "A Read & Write token of the zone's project"),
@@ -30,5 +32,6 @@ export const hetzner: ProviderDescription = {
   ignored: {
     HETZNER_API_KEY:
       'It is for the old DNS API, which has ended. Move the zone to the Hetzner Console, and set HETZNER_API_TOKEN.',
+    HETZNER_SEQUENCE_INTERVAL: 'Leave it out: a name holds all its values at once.',
   },
 };

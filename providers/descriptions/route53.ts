@@ -26,17 +26,27 @@ export const route53: ProviderDescription = {
       names: ['AWS_REGION', 'AWS_DEFAULT_REGION'],
       about: "Chooses the partition and the STS endpoint; else the profile's, or `us-east-1`",
     },
-    { names: aws('SDK_LOAD_CONFIG'), about: 'Not needed: the config file is always read' },
-    { names: aws('HOSTED_ZONE_ID'), about: 'The hosted zone, in place of a search by name' },
+    {
+      names: aws('SDK_LOAD_CONFIG'),
+      about: 'Not needed: the config file is always read',
+      sameAccount: true,
+    },
+    {
+      names: aws('HOSTED_ZONE_ID'),
+      about: 'The hosted zone, in place of a search by name',
+      sameAccount: true,
+    },
     {
       names: aws('PRIVATE_ZONE'),
       about: 'Use the private zone',
+      sameAccount: true,
       form: 'boolean',
       default: 'false',
     },
     {
       names: aws('WAIT_FOR_RECORD_SETS_CHANGED'),
       about: 'Wait until the change is INSYNC',
+      sameAccount: true,
       form: 'boolean',
       default: 'true',
     },
@@ -47,5 +57,11 @@ export const route53: ProviderDescription = {
     requestRate(aws),
     ttl(aws, 10),
     ...timing(aws, 120, 4),
+  ],
+  processOnly: [
+    'AWS_EC2_METADATA_DISABLED',
+    'AWS_EC2_METADATA_SERVICE_ENDPOINT',
+    'AWS_CONTAINER_CREDENTIALS_RELATIVE_URI',
+    'AWS_CONTAINER_CREDENTIALS_FULL_URI',
   ],
 };

@@ -179,6 +179,8 @@ export interface RecordSetHost<Set extends RecordSet> extends ZoneFinder {
   namesPerWrite?: number;
   /** Set if several names of a zone may be written side by side, one in each write. */
   namesAtOnce?: boolean;
+  /** How often to read, merge and write while there is a `Conflict`. Default 4. */
+  attempts?: number;
 }
 
 /** Another writer came between the read and the write. */
@@ -220,7 +222,7 @@ export function recordSets<Set extends RecordSet>(host: RecordSetHost<Set>, gate
     const again = (error: unknown): boolean => error instanceof Conflict;
     const edit = (some: Wanted[]): Promise<void> =>
       gate.inTurn((host.namesAtOnce && some[0]?.name) || zone, () =>
-        retry(() => readMergeWrite(action, some), { signal, again }),
+        retry(() => readMergeWrite(action, some), { signal, again, attempts: host.attempts }),
       );
     const chunks = chunksOf(names, host.namesPerWrite ?? 1);
     await editEach(action, chunks, host.namesAtOnce ? NAMES_AT_ONCE : 1, edit);

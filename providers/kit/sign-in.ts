@@ -3,14 +3,14 @@ import { CertkeepError, messageOf } from '../../src/system/errors.js';
 import type { HttpRequest, HttpResponse } from '../../src/system/http.js';
 import { createLimiter } from '../../src/system/retry.js';
 import { formatDuration, MINUTE } from '../../src/system/time.js';
-import { parseJson, refused, statusFailure, unreadableReply } from '../api.js';
+import { refused, statusFailure, unreadableReply } from '../api.js';
 import type { Variables } from '../variables.js';
 import type { Connection } from './rest.js';
 
 /** Less than any token lives, so a daemon uses neither an expired one nor a key since replaced. */
 const KEPT_MS = 2 * MINUTE;
 
-/** Resolves only with a success that holds JSON. */
+/** Resolves only with a success that is no web page. Some issuers give a token as plain text. */
 export type Send = (
   request: Pick<HttpRequest, 'url' | 'method' | 'headers' | 'body'>,
 ) => Promise<HttpResponse>;
@@ -48,7 +48,7 @@ function check({ service, hint, variables }: Authority, reply: HttpResponse): Ht
   if ([400, 401, 403].includes(status))
     throw refused(`${service} refused the sign-in: ${words}`, hint);
   if (status >= 300) throw statusFailure(service, status, words, headers['retry-after']);
-  if (parseJson(body) === undefined) throw unreadableReply(service);
+  if (words.startsWith('<')) throw unreadableReply(service);
   return reply;
 }
 

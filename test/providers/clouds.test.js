@@ -103,6 +103,33 @@ describe('gcloud', () => {
     expect(api.requests.filter(({ path }) => path === '/token')).toHaveLength(2);
   });
 
+  test('with GCE_ZONE_ID, needs no zone from the DNS, and names the id that is wrong', async () => {
+    const { provider, record } = await setUp(() => ({ GCE_ZONE_ID: 'mistyped' }));
+    expect(provider.needsZone).toBe(false);
+    const error = await failureOf(provider.add([{ ...record, zone: '' }], signal));
+    expect(error.text).toContain('no zone mistyped');
+  });
+
+  test("trades another issuer's token, which comes as plain text", async () => {
+    const { api, provider, record } = await setUp(({ url }) => ({
+      GCE_PROJECT: 'dns-project',
+      GCE_SERVICE_ACCOUNT: JSON.stringify({
+        type: 'external_account',
+        audience: 'pool',
+        subject_token_type: 'urn:ietf:params:oauth:token-type:jwt',
+        token_url: `${url}/exchange`,
+        credential_source: { url: `${url}/issuer` },
+      }),
+    }));
+    api.intercept(({ path, body }) => {
+      if (path === '/issuer') return { status: 200, body: 'dummy-proof' };
+      const grant = { access_token: 'dummy-second', expires_in: 3599 };
+      return body.includes('subject_token=dummy-proof') && json(200, grant);
+    });
+    await provider.add([record], signal);
+    expect(tokensAt(api, '/changes')).toEqual(['dummy-second']);
+  });
+
   test('acts as another service account', async () => {
     const { api, provider, record } = await setUp(() => ({
       GCE_IMPERSONATE_SERVICE_ACCOUNT: 'deputy@example.test',

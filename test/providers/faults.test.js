@@ -3,6 +3,7 @@ import { eventually } from '../support/cli.js';
 import { failureOf, HOSTED, open, openMany, recordFor, signal, useLab } from './fixtures.js';
 import { failure } from './stand-ins/cloudflare.js';
 import { failure as awsFailure } from './stand-ins/route53.js';
+import { startHetzner } from './stand-ins/hetzner.js';
 import { json } from './stand-ins/server.js';
 
 // The pauses between attempts would add up to a minute here. kit.test.js has the real ones.
@@ -78,8 +79,8 @@ describe.each(HOSTED)('%s', (name, start, prefix) => {
     expect(error.text).toMatch(/dns\.env|wrong\.json/);
   });
 
-  // Duck DNS answers a wrong token as it does another account's domain.
-  test.skipIf(name === 'duckdns')(
+  // These answer a wrong token as they do a domain that the token may not change.
+  test.skipIf(['duckdns', 'gandiv5'].includes(name))(
     'sends refused credentials once, whichever certificate has them',
     async () => {
       const { api, record } = await setUp();
@@ -114,5 +115,47 @@ describe.each(HOSTED)('%s', (name, start, prefix) => {
     const { text } = await failureOf(provider.add([record], signal));
     expect(text).toContain('odd ***');
     expect(text).not.toContain('\u009b');
+  });
+});
+
+test.each([
+  ['route53', 'AWS_HOSTED_ZONE_ID'],
+  ['gcloud', 'GCE_ZONE_ID'],
+  ['azuredns', 'AZURE_RESOURCE_GROUP'],
+])('%s holds back the same credentials with another %s', async (name, variable) => {
+  const api = await lab.standIn(HOSTED.find(([each]) => each === name)[1]);
+  const certificate = openMany(name);
+  api.intercept(() => ({ status: 429, headers: { 'retry-after': '300' } }));
+  for (const value of ['one', 'two']) {
+    const provider = await certificate({ ...api.credentials, [variable]: value });
+    expect((await failureOf(provider.add([recordFor(api)], signal))).code).toBe(
+      'provider-throttled',
+    );
+  }
+  expect(api.requests).toHaveLength(1);
+});
+
+describe('hetzner', () => {
+  async function addDespite(count, status, code) {
+    const api = await lab.standIn(startHetzner);
+    const [provider, record] = [await open('hetzner', api.credentials), recordFor(api)];
+    const error = { code, message: 'Not now' };
+    api.intercept(({ method }) => method === 'POST' && count-- > 0 && json(status, { error }));
+    await provider.add([record], signal);
+    expect(await lab.bind.txt(record.name)).toEqual([record.value]);
+  }
+
+  test('waits for a zone that another action has locked', () => addDespite(6, 423, 'locked'));
+
+  test('does not take maintenance for a refusal', () => addDespite(1, 403, 'maintenance'));
+
+  test.each([
+    [423, 'protected'],
+    [403, 'resource_limit_exceeded'],
+  ])('quotes a %i %s, and does not try again', async (status, code) => {
+    expect(await failureOf(addDespite(1, status, code))).toMatchObject({
+      code: 'provider-failed',
+      text: expect.stringContaining(code),
+    });
   });
 });

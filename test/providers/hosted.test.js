@@ -94,6 +94,27 @@ describe('porkbun', () => {
     expect((await failureOf(provider.add([record], signal))).code).toBe('provider-throttled');
   });
 
+  test('holds for the time in a rate limit that comes with HTTP 200', async () => {
+    const { api, provider, record } = await setUp('porkbun');
+    const limit = { code: 'RATE_LIMIT_EXCEEDED', message: 'Slow down', ttlRemaining: 300 };
+    api.intercept(() => json(200, { status: 'ERROR', ...limit }));
+    const error = await failureOf(provider.add([record], signal));
+    expect(error.code).toBe('provider-throttled');
+    expect(error.retryAt).toBeGreaterThan(Date.now() + 240_000);
+  });
+
+  test.each(['Domain is not opted in to API access.', 'Invalid API key. (002)'])(
+    'knows "%s" without a code',
+    async (message) => {
+      const { api, provider, record } = await setUp('porkbun');
+      api.intercept(() => json(400, { status: 'ERROR', message }));
+      expect(await failureOf(provider.add([record], signal))).toMatchObject({
+        code: 'credentials-refused',
+        text: expect.stringContaining('API access is on'),
+      });
+    },
+  );
+
   test('does not take an error with HTTP 200 for success', async () => {
     const { api, provider, record } = await setUp('porkbun');
     api.intercept(() => json(200, { status: 'ERROR', message: 'Create error' }));

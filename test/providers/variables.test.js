@@ -2,11 +2,11 @@ import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import fc from 'fast-check';
 import { check } from 'prettier';
-import { expect, onTestFinished, test } from 'vitest';
+import { expect, onTestFinished, test, vi } from 'vitest';
 import { PROVIDERS } from '../../providers/catalog.js';
 import { DESCRIPTIONS } from '../../providers/descriptions/index.js';
 import { redact } from '../../providers/redact.js';
-import { readVariables } from '../../providers/variables.js';
+import { ignoredVariables, readVariables } from '../../providers/variables.js';
 import { providersPage } from '../../scripts/providers-page.js';
 import { openProviders } from '../../src/challenges/providers.js';
 import { silentLogger } from '../../src/system/context.js';
@@ -64,11 +64,28 @@ test('check names the minimum for a TTL below it, and what to use for an ignored
   expect(stderr).not.toContain('marked');
 });
 
+test.each([
+  ['azuredns', 'IDENTITY_ENDPOINT'],
+  ['route53', 'AWS_EC2_METADATA_DISABLED'],
+])("%s says that %s counts only in the process's environment", async (name, variable) => {
+  onTestFinished(() => vi.unstubAllEnvs());
+  const ignored = async (value) =>
+    ignoredVariables(name, await credentialsFrom({ [variable]: value }));
+  vi.stubEnv(variable, 'same');
+  expect(await ignored('other')).toEqual([
+    {
+      message: expect.stringMatching(`^${variable} in .*dns.env is ignored`),
+      hint: expect.stringContaining('environment'),
+    },
+  ]);
+  expect([...(await ignored('same')), ...(await ignored(undefined))]).toEqual([]);
+});
+
 test.each(['1', '30', '60'])('Cloudflare takes a TTL of %s', async (CF_TTL) => {
   expect(await open('cloudflare', { CF_DNS_API_TOKEN: 't', CF_TTL })).toHaveProperty('add');
 });
 
-/** What lego 5.3 documents, without each provider's prefix. All have the two timing variables too. */
+/** What lego documents, up to 5.3, without each provider's prefix. All have the two timing variables too. */
 const LEGO = {
   'acme-dns': ['ACME_DNS', 'API_BASE STORAGE_PATH STORAGE_BASE_URL ALLOWLIST'],
   azuredns: [
@@ -83,13 +100,14 @@ const LEGO = {
   ],
   desec: ['DESEC', 'TOKEN TTL HTTP_TIMEOUT'],
   digitalocean: ['DO', 'AUTH_TOKEN API_URL TTL HTTP_TIMEOUT'],
-  duckdns: ['DUCKDNS', 'TOKEN HTTP_TIMEOUT SEQUENCE_INTERVAL'],
+  duckdns: ['DUCKDNS', 'TOKEN TTL HTTP_TIMEOUT SEQUENCE_INTERVAL'],
+  exec: ['EXEC', 'PATH MODE SEQUENCE_INTERVAL'],
   gandiv5: ['GANDIV5', 'PERSONAL_ACCESS_TOKEN API_KEY TTL HTTP_TIMEOUT'],
   gcloud: [
     'GCE',
     'PROJECT SERVICE_ACCOUNT ALLOW_PRIVATE_ZONE ZONE_ID IMPERSONATE_SERVICE_ACCOUNT TTL',
   ],
-  hetzner: ['HETZNER', 'API_TOKEN API_KEY TTL HTTP_TIMEOUT'],
+  hetzner: ['HETZNER', 'API_TOKEN API_KEY TTL HTTP_TIMEOUT SEQUENCE_INTERVAL'],
   httpreq: ['HTTPREQ', 'MODE ENDPOINT USERNAME PASSWORD HTTP_TIMEOUT'],
   inwx: ['INWX', 'USERNAME PASSWORD SHARED_SECRET TTL SANDBOX'],
   ovh: [

@@ -1,5 +1,5 @@
 import { X509Certificate } from 'node:crypto';
-import { copyFileSync, readFileSync } from 'node:fs';
+import { appendFileSync, copyFileSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { startPebble } from '../../pebble/servers.js';
@@ -86,6 +86,19 @@ test('a module beside the config proves a wildcard', async () => {
   copyFileSync(documentedModule(), join(directory, 'my-dns.mjs'));
   const run = await issue('./my-dns.mjs', { 'own.example.test': credentials }, { directory });
   expectWildcard(run, 'own.example.test');
+});
+
+test('a run with nothing due loads no provider', async () => {
+  const { credentials } = await lab.standIn(startExampleHost);
+  const module = documentedModule();
+  appendFileSync(module, "console.error('the module runs');");
+  const [certs, directory] = [{ 'idle.example.test': credentials }, tempDir()];
+  expect((await issue(module, certs, { directory })).stderr).toContain('the module runs');
+  const second = await issue(module, certs, { directory });
+  expectWildcard(second, 'idle.example.test');
+  expect(second.stderr).not.toContain('the module runs');
+  // A built-in provider could not be opened with these variables.
+  expectWildcard(await issue('porkbun', certs, { directory }), 'idle.example.test');
 });
 
 test('route53 proves a wildcard in an assumed role', async () => {

@@ -9,8 +9,10 @@ export async function startGandi(bind, options) {
   const sets = recordSets(bind);
 
   function answer({ method, path, headers, body }) {
+    if (!headers.authorization) return failure(401, 'Unauthorized', 'No credentials.');
+    // The reference lists both statuses, and users report this one for a token that is no good.
     if (!['Bearer dummy-token', 'Apikey dummy-key'].includes(headers.authorization)) {
-      return failure(401, 'Unauthorized', 'The server could not verify your access.');
+      return failure(403, 'Forbidden', 'Access denied.');
     }
     const [, zone, relative] =
       /^\/v5\/livedns\/domains\/([^/]+)\/records\/([^/]+)\/TXT$/.exec(path) ?? [];

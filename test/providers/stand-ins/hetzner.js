@@ -17,7 +17,7 @@ export async function startHetzner(bind, { actionError = null, ...options } = {}
     const old = sets.get(name);
     const values = records.map(({ value }) => value);
     if (verb === 'remove' && !old) return NOT_FOUND;
-    if (values.length === 0 || !values.every(isQuoted)) return INVALID;
+    if (values.length === 0 || values.length > 50 || !values.every(isQuoted)) return INVALID;
     if (ttl !== null && (ttl < 60 || (old?.ttl && old.ttl !== ttl))) return INVALID;
     if (values.some((value) => (old?.values.includes(value) ?? false) === (verb === 'add')))
       return INVALID;
