@@ -113,7 +113,9 @@ export function purge({ stateDir }: Config, cert: CertSettings, context: Context
     const rest = { ...record, ...gone };
     if (Object.values(rest).some(Boolean)) await store.put('certs', name, rest);
     else await store.delete('certs', name);
-    for (const collection of ['host', 'facts', 'claims']) await store.delete(collection, name);
+    for (const collection of ['host', 'facts', 'claims', 'watched', 'rehearsed']) {
+      await store.delete(collection, name);
+    }
     const left = (await purgeLive(directory)).map((file) => join(directory, file));
     return [...new Set([...left, ...copies.map(({ path }) => path).filter(existsSync)])];
   });

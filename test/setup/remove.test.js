@@ -2,6 +2,7 @@ import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { freePort } from '../../pebble/servers.js';
+import { openFileStore } from '../../src/state/files.js';
 import { createSite, useServers } from '../e2e/site.js';
 import { serve } from '../reconcile/support.js';
 import { eventually, tempDir } from '../support/cli.js';
@@ -27,7 +28,10 @@ test('remove keeps the files and warns of a service, and can revoke and purge la
   expect(await site.remove(NAME)).toMatchObject({ status: 0, stderr: warning });
   expect([site.text().includes(NAME), site.isIssued(NAME)]).toEqual([false, true]);
 
+  const store = openFileStore(site.path(''));
+  for (const collection of ['watched', 'rehearsed']) await store.put(collection, NAME, {});
   const { stdout, stderr } = await site.remove(NAME, '--revoke', '--purge', '--json');
+  expect([await store.list('watched'), await store.list('rehearsed')]).toEqual([[], []]);
   expect(JSON.parse(stdout), stderr).toMatchObject({ revoked: expect.any(String), kept: [] });
   expect([fs.existsSync(site.path(NAME)), site.isIssued(OTHER)]).toEqual([false, true]);
   const history = (await site.run(['history', NAME])).stdout;
