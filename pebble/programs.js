@@ -41,6 +41,7 @@ export const PACKAGES = {
   bindfs: 'bindfs',
   openssl: 'openssl',
   ip: 'iproute2',
+  promtool: 'prometheus',
   lintian: 'lintian',
   debootstrap: 'debootstrap',
   'systemd-nspawn': 'systemd-container',

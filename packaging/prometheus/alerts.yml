@@ -38,6 +38,75 @@ groups:
         annotations:
           summary: 'The services of {{ $labels.name }} may still use the old certificate'
 
+      # A hold that ends before the renewal is due delays nothing.
+      - alert: CertkeepOrdersHeld
+        expr: certkeep_cert_hold_timestamp_seconds > certkeep_cert_renewal_timestamp_seconds
+        for: 1h
+        labels: { severity: warning }
+        annotations:
+          summary: 'A CA holds orders for {{ $labels.name }} until after its renewal is due'
+
+      - alert: CertkeepHoldOutlastsCertificate
+        expr: certkeep_cert_hold_timestamp_seconds > certkeep_cert_expiry_timestamp_seconds
+        for: 15m
+        labels: { severity: critical }
+        annotations:
+          summary: 'A CA holds orders for {{ $labels.name }} until after it expires'
+
+      - alert: CertkeepOnFallback
+        expr: certkeep_cert_fallback == 1
+        labels: { severity: info }
+        annotations:
+          summary: '{{ $labels.name }} comes from a fallback CA'
+
+      - alert: CertkeepNamesMissing
+        expr: certkeep_cert_missing_names > 0
+        labels: { severity: critical }
+        annotations:
+          summary: '{{ $labels.name }} lacks {{ $value }} of its names'
+
+      - alert: CertkeepRevocationPending
+        expr: certkeep_cert_pending_revocations > 0
+        for: 30m
+        labels: { severity: critical }
+        annotations:
+          summary: 'A compromised certificate for {{ $labels.name }} is not yet revoked'
+
+      - alert: CertkeepCertificateWarning
+        expr: certkeep_cert_warnings > 0
+        for: 1h
+        labels: { severity: info }
+        annotations:
+          summary: '`certkeep show {{ $labels.name }}` has a warning'
+
+      # Without `ip`, or a name whose addresses keep changing would start the wait afresh each time.
+      - alert: CertkeepAddressStale
+        expr: count without (ip, state) (certkeep_cert_address_state{state="stale"})
+        for: 15m
+        labels: { severity: critical }
+        annotations:
+          summary: '{{ $labels.address }} serves another certificate in place of {{ $labels.name }}'
+
+      - alert: CertkeepAddressDown
+        expr: count without (ip, state) (certkeep_cert_address_state{state="down"})
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ $labels.address }} should serve {{ $labels.name }}, and does not answer'
+
+      - alert: CertkeepChainIncomplete
+        expr: count without (ip, state) (certkeep_cert_address_state{state="incomplete"})
+        for: 15m
+        labels: { severity: warning }
+        annotations:
+          summary: '{{ $labels.address }} serves {{ $labels.name }} without its intermediate'
+
+      - alert: CertkeepRenewalAtRisk
+        expr: certkeep_cert_at_risk == 1
+        labels: { severity: warning }
+        annotations:
+          summary: 'Rehearsals show that the next renewal of {{ $labels.name }} would fail'
+
       - alert: CertkeepConfigRefused
         expr: certkeep_config_ok == 0
         for: 5m

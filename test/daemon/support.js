@@ -152,6 +152,8 @@ export function statusOf(name, now, daysLeft = 80, changes = {}) {
     fallback: false,
     missingNames: [],
     hooksPending: false,
+    pendingRevocations: [],
+    warnings: [],
     lastError: null,
     failures: 0,
     needsAttention: false,

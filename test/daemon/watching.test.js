@@ -20,13 +20,14 @@ async function createSite() {
   await host.run('regenerate', NAME);
   ca.relay.reset();
   const [port, statusPort, receiver] = [await freePort(), await freePort(), await startReceiver()];
-  const current = async () =>
-    (await (await fetch(`http://127.0.0.1:${statusPort}/status.json`)).json()).certs[0];
+  const get = async (path) => (await fetch(`http://127.0.0.1:${statusPort}${path}`)).text();
+  const current = async () => JSON.parse(await get('/status.json')).certs[0];
   let shift = 0;
   return {
     ...host,
     port,
     receiver,
+    get,
     current,
     /** `files` has the PEM file for each address. */
     async serve(files) {
@@ -109,6 +110,9 @@ test('of two addresses behind one name the stale one is named, and the hooks run
   await eventually(() => site.receiver.accepted.length > 0);
   const named = `${address} at 127.0.0.2 serves another certificate`;
   expect(site.receiver.accepted).toMatchObject([{ message: expect.stringContaining(named) }]);
+  expect(await site.get('/metrics')).toContain(
+    `certkeep_cert_address_state{name="${NAME}",address="${address}",ip="127.0.0.2",state="stale"} 1`,
+  );
   await daemon.stop();
   expect(await site.run('status')).toMatchObject({
     status: 1,

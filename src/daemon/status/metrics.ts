@@ -8,7 +8,7 @@ export const METRICS_TYPE = Registry.PROMETHEUS_CONTENT_TYPE;
 type Definition<T> = [name: string, help: string, read: (from: T) => number | undefined];
 
 const seconds = (ms: number | undefined) => (ms === undefined ? undefined : ms / 1000);
-const secondsAt = (time: string | null) => (time === null ? undefined : Date.parse(time) / 1000);
+const secondsAt = (time?: string | null) => (time ? Date.parse(time) / 1000 : undefined);
 
 const PER_CERT: Definition<CertStatus>[] = [
   [
@@ -30,6 +30,40 @@ const PER_CERT: Definition<CertStatus>[] = [
     (cert) => Number(cert.hooksPending),
   ],
   ['needs_attention', '1 if a person is needed.', (cert) => Number(cert.needsAttention)],
+  [
+    'hold_timestamp_seconds',
+    'When the last of the holds on its orders ends.',
+    ({ holds }) =>
+      secondsAt(
+        holds
+          .map(({ until }) => until)
+          .sort()
+          .at(-1),
+      ),
+  ],
+  ['fallback', '1 if it comes from a fallback CA.', (cert) => Number(cert.fallback)],
+  ['missing_names', 'Names that were left out of it.', (cert) => cert.missingNames.length],
+  [
+    'pending_revocations',
+    'Revocations that the CA has not confirmed.',
+    (cert) => cert.pendingRevocations.length,
+  ],
+  ['warnings', 'Warnings in its status.', (cert) => cert.warnings.length],
+  [
+    'watch_timestamp_seconds',
+    'When its verify addresses were last asked.',
+    (cert) => secondsAt(cert.watched?.at),
+  ],
+  [
+    'rehearsal_timestamp_seconds',
+    'When the coming renewal was last rehearsed.',
+    (cert) => secondsAt(cert.rehearsal?.at),
+  ],
+  [
+    'at_risk',
+    '1 if a check has failed in two rehearsals in a row.',
+    ({ rehearsal }) => rehearsal && Number(rehearsal.atRisk),
+  ],
 ];
 
 const PER_DAEMON: Definition<Snapshot>[] = [
@@ -61,5 +95,12 @@ export function renderMetrics(snapshot: Snapshot): Promise<string> {
     'state',
   ]);
   for (const { name, state } of snapshot.certs) states.set({ name, state }, 1);
+  const labels = ['name', 'address', 'ip', 'state'];
+  const served = gauge('cert_address_state', '1 for what a verify address serves.', labels);
+  for (const { name, watched } of snapshot.certs) {
+    for (const { address, ip, state } of watched?.addresses ?? []) {
+      served.set({ name, address, ip: ip ?? '', state }, 1);
+    }
+  }
   return registry.metrics();
 }
