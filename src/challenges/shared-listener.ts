@@ -22,7 +22,7 @@ const LISTEN_ERRORS: Record<string, [code: string, cause: string, hint: string]>
   EADDRINUSE: [
     'port-in-use',
     'another program listens there',
-    'Stop that program, let it forward the challenges to another port, or use webroot.',
+    'Let that program forward the challenges to another port, stop it with preOrder, or use webroot.',
   ],
   EACCES: [
     'port-denied',

@@ -5,6 +5,7 @@ import { openSolvers, type Solvers } from '../challenges/solvers.js';
 import { SELF_SIGNED } from '../config/servers.js';
 import type { CertSettings, Config } from '../config/settings.js';
 import type { Resolver } from '../dns/query.js';
+import { openOrderHooks, type OrderHooks } from '../hooks/around-orders.js';
 import { openFileStore } from '../state/files.js';
 import type { Store } from '../state/store.js';
 import { forCert, type Context } from '../system/context.js';
@@ -22,6 +23,7 @@ interface Tools {
   /** Absent if the accounts are in a shared store. */
   store: Store | undefined;
   solvers: Solvers;
+  orderHooks: OrderHooks;
   trials: Trials | undefined;
   httpPort: number;
   /** Whether a name's listener or webroot can be tried. */
@@ -83,6 +85,28 @@ function share(tools: Tools, about: unknown[], check: () => Promise<Finding[]>) 
   return findings;
 }
 
+/** A probe stops no server, so a port that `preOrder` would free or open proves nothing. */
+function allowingForPreOrder(cert: CertSettings, finding: Finding): Finding {
+  const needsPort = finding.check === 'http' || finding.check === 'tls';
+  if (cert.preOrder === undefined || finding.result !== 'failed' || !needsPort) return finding;
+  const hint = 'A probe does not run preOrder, which may be why. `certkeep doctor --trial` does.';
+  return { ...finding, result: 'warning', hint };
+}
+
+async function betweenScripts(
+  cert: CertSettings,
+  { orderHooks }: Tools,
+  order: () => Promise<string>,
+  context: Context,
+): Promise<string> {
+  const part = await orderHooks.join(cert, context);
+  const ordering = part.error ? Promise.reject(part.error) : order();
+  await ordering.catch(() => undefined);
+  const error = await part.leave();
+  if (error) throw error;
+  return ordering;
+}
+
 /** Every check for one certificate. */
 async function examine(settings: CertSettings, tools: Tools, context: Context) {
   const findings: Finding[] = await checkHost(settings, context);
@@ -111,11 +135,13 @@ async function examine(settings: CertSettings, tools: Tools, context: Context) {
     const challenge = own ?? cert.challenge;
     if (!solver || (challenge?.kind !== 'dnsProvider' && !tools.triesPorts(cert))) continue;
     const prove = () => checkProof(domain, solver, resolver, tools.httpPort);
-    findings.push(...(await share(tools, ['proof', domain, challenge, resolvers], prove)));
+    const proofs = await share(tools, ['proof', domain, challenge, resolvers], prove);
+    findings.push(...proofs.map((proof) => allowingForPreOrder(cert, proof)));
   }
   const { trials } = tools;
   if (trials && solver) {
-    findings.push(await attempt('trial', () => trials.run(cert, solver, context)));
+    const trial = () => trials.run(cert, solver, context);
+    findings.push(await attempt('trial', () => betweenScripts(cert, tools, trial, context)));
   }
   const checks = { solver, checkCa: (other: CertSettings) => checkCa(other, tools, context) };
   return [...findings, ...(await checkFallbacks(cert, checks, context))];
@@ -145,9 +171,11 @@ export async function examineAll(
   context: Context,
 ): Promise<Report[]> {
   const { signal } = context;
+  const host = openFileStore(config.stateDir);
   const tools: Tools = {
-    store: config.store ? undefined : openFileStore(config.stateDir),
+    store: config.store ? undefined : host,
     solvers: rehearsal?.solvers ?? openSolvers(context),
+    orderHooks: openOrderHooks(host),
     trials: trial && (await openTrials(trial.server)),
     httpPort,
     // `preOrder` may be what opens the port, and with a store another host may get the request.

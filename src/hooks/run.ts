@@ -48,6 +48,28 @@ export async function runPostRun(cert: CertSettings, context: Context): Promise<
   });
 }
 
+/** Resolves with the script's error. It may stand for several certificates, so it is told of none. */
+export async function runOrderScript(
+  option: 'preOrder' | 'postOrder',
+  script: string | undefined,
+  timeoutSeconds: number | undefined,
+  context: Context,
+): Promise<CertkeepError | undefined> {
+  if (script === undefined || timeoutSeconds === undefined) return undefined;
+  context.log.info(`running ${option}`);
+  const failure = await runHook(['/bin/sh', '-e', '-c', script], context, {
+    cwd: '/',
+    env: hookEnvironment(),
+    timeoutMs: timeoutSeconds * SECOND,
+  });
+  if (failure === undefined) return undefined;
+  const code = option === 'preOrder' ? 'pre-order-failed' : 'post-order-failed';
+  const meanwhile = option === 'preOrder' ? 'Nothing was ordered' : 'What preOrder did still holds';
+  return new CertkeepError(code, `${option} failed: ${failure}`, {
+    hint: `${meanwhile}. Fix ${option}, or raise hookTimeout.`,
+  });
+}
+
 /** Runs a reload or restart command, with the service as its last argument. */
 export async function runServiceCommand(
   command: string[],

@@ -2,9 +2,11 @@
 import { setImmediate as nextTurn } from 'node:timers/promises';
 import type { CertSettings } from '../config/settings.js';
 import type { ConfigVersion } from '../config/version.js';
+import type { Settling } from '../hooks/around-orders.js';
 import { mergeReloads, type Reloads } from '../hooks/services.js';
 import type { PlanOptions } from '../plan/plan.js';
 import type { CaRecords } from '../state/cas.js';
+import { scriptsDigest } from '../state/post-orders.js';
 import { forCert, type Context } from '../system/context.js';
 import { toCertkeepError, type CertkeepError } from '../system/errors.js';
 import { noteOutcome } from './history.js';
@@ -28,6 +30,8 @@ export interface BatchScope {
   resources: Resources;
   context: Context;
   version: ConfigVersion;
+  /** All of the config's, whichever are in the batch. */
+  configured: CertSettings[];
   /** How many jobs in a row have ended in an error that no record backs off, by certificate. */
   hostErrors: Map<string, number>;
 }
@@ -87,21 +91,45 @@ export async function runBatch(
   certs: CertSettings[],
   options: JobOptions,
 ): Promise<JobResult[]> {
-  const { resources, context, hostErrors } = scope;
+  const { resources, configured, context } = scope;
   const surveyed = await survey(scope, certs, options);
+  // After the placeholders, which a server that is started again may need.
+  const settling = await resources.orderHooks.settle(
+    configured,
+    options.mode === 'daemon',
+    context,
+  );
+  try {
+    return await runJobs(scope, surveyed, { options, settling });
+  } finally {
+    await Promise.all(settling.values());
+  }
+}
+
+async function runJobs(
+  { resources, context, hostErrors }: BatchScope,
+  surveyed: Surveyed[],
+  { options, settling }: { options: JobOptions; settling: Settling },
+): Promise<JobResult[]> {
+  const certs = surveyed.map(({ job }) => job.cert);
   // A store that cannot be opened fails each job, with its own error, further on.
   await (await resources.cluster().catch(() => undefined))?.refresh(certs);
   const cas = await resources.cas.refresh();
   const impatient = options.mode === 'daemon';
   const onChange = (state: Seen): void => options.onStatus?.(statusOf(state, context.clock.now()));
 
-  async function run(job: Job, seen: Seen, reloads: Reloads): Promise<JobResult> {
+  async function run(job: Job, found: Seen, reloads: Reloads): Promise<JobResult> {
     const { cert } = job;
+    const owed = cert.postOrder === undefined ? undefined : settling.get(scriptsDigest(cert));
+    const seen = owed ? await owed.then(() => look(job)) : found;
     const outcome = await reconcile(job, seen, { reloads, onChange });
     noteOutcome(job, seen, outcome);
     const state = { ...outcome.state, cluster: await resources.clusterStatus(cert) };
     const streak = (hostErrors.get(cert.name) ?? 0) + 1;
     const { result, backedOff } = resultOf(job, { ...outcome, state }, streak);
+    const behind =
+      result.error?.code === 'post-order-failed' && (outcome.error ?? outcome.hostError);
+    if (behind) job.context.log.warn(behind.message, { code: behind.code, hint: behind.hint });
     if (backedOff) hostErrors.set(cert.name, streak);
     else hostErrors.delete(cert.name);
     options.onResult?.(result);

@@ -56,11 +56,13 @@ function reasonOf(job: Job, state: Snapshot): string {
   return issued?.window ? "that is in the CA's renewal window" : 'its lifetime decides';
 }
 
-function pendingOf({ cert, record, host: { pending, leftovers } }: Snapshot): string[] {
+function pendingOf({ cert, record, host, postOrder }: Snapshot): string[] {
+  const { pending, leftovers } = host;
   const needsPostRun = pending?.newPair && cert.postRun && !pending.done.includes('postRun');
   return [
     record.order?.url && 'finish the order',
     record.staged && 'install the new certificate',
+    postOrder && 'postOrder',
     pending?.copyError && 'copies',
     needsPostRun && 'postRun',
     ...(pending ? callsOwed(cert, pending) : []).map(({ verb, service }) => `${verb} ${service}`),

@@ -94,7 +94,10 @@ export function openEngine(first: Config, context: Context): Engine {
   const resources = openResources(() => config, context);
   const store = followStore(resources);
   const hostErrors = new Map<string, number>();
-  const scope = (): BatchScope => ({ resources, context, version: config.version, hostErrors });
+  const scope = (): BatchScope => {
+    const { version, certs: configured } = config;
+    return { resources, context, version, configured, hostErrors };
+  };
   return {
     async run(certs, options) {
       if (options.mode === 'issue' || performance.now() - sweptAt > MINUTE) {

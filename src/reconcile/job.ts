@@ -5,6 +5,7 @@ import type { Solvers } from '../challenges/solvers.js';
 import { alone, type Cluster, type ClusterStatus, type Lease } from '../cluster/cluster.js';
 import type { CertSettings, Config } from '../config/settings.js';
 import type { ConfigVersion } from '../config/version.js';
+import { openOrderHooks, type OrderHooks } from '../hooks/around-orders.js';
 import { plan, type Plan, type PlanOptions } from '../plan/plan.js';
 import { openFileStore, type FileStore } from '../state/files.js';
 import type { CertRecord } from '../state/records.js';
@@ -21,6 +22,7 @@ export interface Resources {
   host: FileStore;
   limits: Limits;
   cas: Cas;
+  orderHooks: OrderHooks;
   cluster(): Promise<Cluster>;
   /** From this host's notes, with no connection. */
   clusterStatus(cert: CertSettings): Promise<ClusterStatus>;
@@ -74,6 +76,7 @@ export function openResources(current: () => Config, context: Context): Resource
     host,
     limits: createLimits(() => current().maxConcurrentRenewals),
     cas: openCas(host, cluster, context),
+    orderHooks: openOrderHooks(host),
     cluster,
     clusterStatus: async (cert) =>
       isShared ? (await import('../cluster/notes.js')).readClusterStatus(host, cert) : {},

@@ -5,6 +5,7 @@ import type { Challenge, Solver } from '../challenges/solver.js';
 import type { CertSettings } from '../config/settings.js';
 import { hookPause } from '../plan/backoff.js';
 import { expiryOf } from '../plan/due.js';
+import type { Order } from '../plan/holds.js';
 import { issuedOf, situationOf, type Need, type Plan } from '../plan/plan.js';
 import { departureOf, orderOf } from '../plan/target.js';
 import { backOffAfter, issuedAfter, leftoversOf, UNUSABLE } from '../plan/transitions.js';
@@ -21,6 +22,7 @@ import { checkPair } from '../x509/pair.js';
 import type { CertFacts, Pair } from '../x509/types.js';
 import { admit } from './admission.js';
 import { noteForCa, recordFailure } from './failures.js';
+import { note } from './history.js';
 import { namesCrl } from './install.js';
 import { planOf, saveRecord, type LeasedJob } from './job.js';
 import type { Loaded } from './read.js';
@@ -204,13 +206,13 @@ async function stage(job: LeasedJob, state: Loaded, pair: Pair, issued: Issued):
   return saved;
 }
 
-async function tryOrder(job: LeasedJob, before: Loaded, need: Need, next: Plan): Promise<Tried> {
+type Ready = Awaited<ReturnType<typeof prepareOrder>> & { need: Need; next: Plan; order: Order };
+
+async function place(job: LeasedJob, before: Loaded, ready: Ready): Promise<Tried> {
   const { context } = job;
-  const { target, followsUp } = next;
-  const { issuer, solver, request, keyPem } = await prepareOrder(job, before, need, target);
-  context.signal.throwIfAborted();
+  const { issuer, solver, request, keyPem, need, order } = ready;
+  const { target, followsUp } = ready.next;
   context.log.info(`ordering${departureOf(before.cert, target)}, because ${need.reason}`);
-  const order = orderOf(target, situationOf(before.cert, before, context.clock.now()));
   const admission = await admit(job, order);
   if (!admission) return { state: before };
   let state = before;
@@ -246,6 +248,36 @@ async function tryOrder(job: LeasedJob, before: Loaded, need: Need, next: Plan):
     state: await stage(job, state, pair, issuedAfter(state.cert, state, need, arrival)),
     facts,
   };
+}
+
+/** One order, between `preOrder` and `postOrder`. */
+async function tryOrder(job: LeasedJob, before: Loaded, need: Need, next: Plan): Promise<Tried> {
+  const { context } = job;
+  const prepared = await prepareOrder(job, before, need, next.target);
+  context.signal.throwIfAborted();
+  const share = await job.resources.orderHooks.join(job.cert, context);
+  try {
+    const { error } = share;
+    const order = orderOf(next.target, situationOf(before.cert, before, context.clock.now()));
+    if (!error) return await place(job, before, { ...prepared, need, next, order });
+    // It backs off as an order does, since each try may stop a server.
+    const failed = {
+      order,
+      followsUp: next.followsUp,
+      error,
+      bySolver: true,
+      wasFound: false,
+      passed: [],
+    };
+    return { state: await recordFailure(job, before, failed), error };
+  } finally {
+    const error = await share.leave();
+    if (error) note(job, 'error', error.message, error.code);
+    // A daemon reports no result of a job that it has stopped.
+    const isUnheard = context.signal.aborted && job.options.mode === 'daemon';
+    if (error && isUnheard)
+      context.log.error(error.message, { code: error.code, hint: error.hint });
+  }
 }
 
 /**

@@ -10,6 +10,8 @@ import { attemptDigestOf, digestOf, inputFilesOf, inputsDigest } from '../state/
 import { recall, remember, stampOf } from '../state/facts.js';
 import type { FileStore } from '../state/files.js';
 import { readObserved, type Observed } from '../state/observed.js';
+import { POST_ORDERS, postOrderOwedBy, scriptsDigest } from '../state/post-orders.js';
+import type { OwedPostOrder } from '../state/post-orders.js';
 import { readRecords, storeError, type StoredError } from '../state/records.js';
 import { toCertkeepError, type CertkeepError } from '../system/errors.js';
 import { resolveOwnership } from '../system/users.js';
@@ -29,6 +31,8 @@ export interface Snapshot extends State, Observed {
   csrError?: CertkeepError;
   /** Why another config on this host has its way. */
   conflict?: StoredError | undefined;
+  /** Its `postOrder` is still to run: an order is open, was killed, or the script has failed. */
+  postOrder?: OwedPostOrder | undefined;
   cluster: ClusterStatus;
 }
 
@@ -60,6 +64,7 @@ function copyPathsOf({ copies }: CertSettings): string[] {
 /** Changes whenever a file that the certificate's job looks at does. */
 export function diskStamp(cert: CertSettings, host: FileStore): string {
   const records = ['certs', 'host'].map((collection) => host.pathOf(collection, cert.name));
+  if (cert.postOrder !== undefined) records.push(host.pathOf(POST_ORDERS, scriptsDigest(cert)));
   const paths = [...livePathsOf(cert), ...records, ...copyPathsOf(cert), ...inputFilesOf(cert)];
   return digestOf(stampOf(paths));
 }
@@ -87,6 +92,7 @@ async function snapshotOf(job: Job, { facts, managed, served }: Files): Promise<
     served,
     cluster,
     cas,
+    postOrder: postOrderOwedBy(cert, resources.host),
     ...records,
     ...(await readCsr(cert)),
   };

@@ -7,7 +7,7 @@ import { departureOf } from '../plan/target.js';
 import { warningsOf } from '../plan/warnings.js';
 import { restoreError } from '../state/records.js';
 import type { CertkeepError } from '../system/errors.js';
-import { formatTime, MINUTE } from '../system/time.js';
+import { formatTime, MINUTE, SECOND } from '../system/time.js';
 import { resolveOwnership } from '../system/users.js';
 import { planOf, type Job } from './job.js';
 import { isConfirmedWrong, observedStatus, type ObservedStatus } from './observed.js';
@@ -16,6 +16,9 @@ import type { Outcome } from './reconcile.js';
 
 /** During a back-off, corrected credentials are noticed this soon. */
 const WHILE_WAITING = MINUTE;
+
+/** A `postOrder` is run this soon after the process that owed it was killed. */
+const WHILE_OWED = 5 * SECOND;
 
 /** One entry of `status --json`. Times are ISO 8601. */
 export interface CertStatus extends ObservedStatus {
@@ -82,10 +85,12 @@ export function statusOf(snapshot: Snapshot, now: number): CertStatus {
   const missingNames = issued?.missingNames?.filter((name) => cert.domains.includes(name)) ?? [];
   const held = retryAt === undefined ? undefined : holds[0]?.error;
   const failure = need && record.failure;
+  const undone = snapshot.postOrder?.failure;
   const { revocations = [] } = record;
   const [revocation] = revocations;
   const error =
     host.problem ??
+    undone?.error ??
     failure?.error ??
     held ??
     host.pending?.error ??
@@ -107,6 +112,7 @@ export function statusOf(snapshot: Snapshot, now: number): CertStatus {
     retryAt: iso(
       retryAt ??
         host.pending?.retryAt ??
+        undone?.retryAt ??
         (revocation && revocationTime(revocation, now, { mode: 'daemon' })),
     ),
     holds: holds.map(({ scope, until, reason }) => ({ scope, until: isoOf(until), reason })),
@@ -148,7 +154,11 @@ export function resultOf(job: Job, outcome: Outcome, streak: number) {
     lacking ??
     state.record.revocations?.[0]?.error ??
     state.conflict;
-  const error = outcome.error ?? hostError ?? (recorded && restoreError(recorded));
+  // A server that is still stopped comes first, and may be why a reload has failed.
+  const undone = state.postOrder?.failure;
+  const error = undone
+    ? restoreError(undone.error)
+    : (outcome.error ?? hostError ?? (recorded && restoreError(recorded)));
 
   let action: JobResult['action'] = 'none';
   if (issued) action = 'issued';
@@ -157,6 +167,7 @@ export function resultOf(job: Job, outcome: Outcome, streak: number) {
 
   const planned = next.retryAt ? Math.min(next.nextRunAt, now + WHILE_WAITING) : next.nextRunAt;
   const backedOff = hostError !== undefined || (error !== undefined && planned <= now);
+  const postOrderAt = state.postOrder ? Math.max(undone?.retryAt ?? 0, now + WHILE_OWED) : Infinity;
   const status = statusOf(state, now);
   const result: JobResult = {
     name: state.cert.name,
@@ -167,7 +178,7 @@ export function resultOf(job: Job, outcome: Outcome, streak: number) {
     ...(error && { error }),
     // An order that was only forced waits too, though the certificate needs none.
     status: waiting ? { ...status, retryAt: iso(asked.retryAt) } : status,
-    nextRunAt: backedOff ? now + hostPause(streak) : planned,
+    nextRunAt: Math.min(backedOff ? now + hostPause(streak) : planned, postOrderAt),
   };
   return { result, backedOff };
 }

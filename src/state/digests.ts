@@ -52,8 +52,12 @@ function fallbackFilesOf({ fallback = [] }: CertSettings): (string | undefined)[
 }
 
 /** Nothing unless one of them is set, so that the digests of format 1's records still match. */
-function remediesOf({ fallback, allowSubsetOfNames }: CertSettings): unknown[] {
-  return (fallback ?? allowSubsetOfNames) ? [fallback, allowSubsetOfNames] : [];
+function remediesOf(cert: CertSettings): unknown[] {
+  const { fallback, allowSubsetOfNames, preOrder, hookTimeoutSeconds } = cert;
+  return [
+    ...((fallback ?? allowSubsetOfNames) ? [fallback, allowSubsetOfNames] : []),
+    ...(preOrder === undefined ? [] : [preOrder, hookTimeoutSeconds]),
+  ];
 }
 
 /** Changes when anything changes that could make a failed order succeed. It decrypts credentials. */

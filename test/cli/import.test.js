@@ -3,7 +3,7 @@ import * as fs from 'node:fs';
 import { dirname, join } from 'node:path';
 import { promisify } from 'node:util';
 import fc from 'fast-check';
-import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { afterAll, beforeAll, describe, expect, onTestFinished, test } from 'vitest';
 import { parse } from 'yaml';
 import { findProgram, startBind, startPebble, startRelay } from '../../pebble/servers.js';
 import { parseIni } from '../../src/setup/import/ini.js';
@@ -144,6 +144,37 @@ describe('certbot', () => {
     const live = ['fullchain', 'key'].map((file) => read(`state/www.example.test/${file}.pem`));
     expect(fs.readFileSync(proxy, 'utf8')).toBe(live.join(''));
     expect(fs.readFileSync(`${proxy}.name`, 'utf8')).toBe('www.example.test\n');
+  });
+
+  test('a standalone lineage whose hooks stop and start nginx renews, and nginx is up again', async () => {
+    const { path, env } = findProgram('nginx');
+    const home = tempDir();
+    const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'];
+    fs.writeFileSync(
+      join(home, 'nginx.conf'),
+      `pid nginx.pid; events {} http { access_log off;
+        ${temporary.map((kind) => `${kind}_temp_path ${home}/${kind};`).join(' ')}
+        server { listen 127.0.0.1:${pebble.httpPort}; return 200 "nginx"; } }`,
+    );
+    const variables = Object.entries(env ?? {}).map(([name, value]) => `${name}=${value}`);
+    const start = `env ${variables.join(' ')} ${path} -p ${home} -e error.log -c nginx.conf`;
+    const up = `${start}; until test -s ${home}/nginx.pid; do sleep 0.05; done`;
+    const down = `${start} -s stop; while test -e ${home}/nginx.pid; do sleep 0.05; done`;
+    const shell = (script) => promisify(execFile)('sh', ['-ec', script]);
+    const pid = () => fs.readFileSync(join(home, 'nginx.pid'), 'utf8');
+    await shell(up);
+    onTestFinished(() => shell(down));
+    const before = pid();
+
+    const source = withAuthenticator(`pre_hook = ${down}\npost_hook = ${up}`);
+    const { run, read } = await importFrom('certbot', source);
+    expect(await run('issue')).toMatchObject({ status: 0 });
+    expect(pid()).toBe(before);
+    const imported = read('state/www.example.test/fullchain.pem');
+    expect(await run('issue', '--force')).toMatchObject({ status: 0 });
+    expect(read('state/www.example.test/fullchain.pem')).not.toBe(imported);
+    expect(pid()).not.toBe(before);
+    expect(await (await fetch(`http://127.0.0.1:${pebble.httpPort}/`)).text()).toBe('nginx');
   });
 
   test('the hooks of renewal-hooks/ and cli.ini are carried, and the rest of them listed', async () => {
