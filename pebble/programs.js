@@ -16,6 +16,7 @@ export const PACKAGES = {
   initdb: 'postgresql',
   psql: 'postgresql',
   pg_dump: 'postgresql',
+  pg_restore: 'postgresql',
   pgbouncer: 'pgbouncer',
   knotd: 'knot',
   knotc: 'knot',

@@ -1,3 +1,4 @@
+import { systemClock } from '../src/system/context.js';
 import { CertkeepError, errnoOf } from '../src/system/errors.js';
 import { createHttpClient, parseRetryAfter, type HttpResponse } from '../src/system/http.js';
 import { SECOND } from '../src/system/time.js';
@@ -83,7 +84,7 @@ export function statusFailure(
     hint: transient
       ? 'Try again later; if it stays, check that service.'
       : "Check the provider's address and variables.",
-    retryAt: transient ? parseRetryAfter(retryAfter, Date.now()) : undefined,
+    retryAt: transient ? parseRetryAfter(retryAfter, systemClock.now()) : undefined,
     transient,
   });
 }

@@ -1,4 +1,5 @@
 import { Route53Client, type Route53ClientConfig } from '@aws-sdk/client-route-53';
+import { systemClock } from '../src/system/context.js';
 import { CertkeepError, messageOf } from '../src/system/errors.js';
 import { parseRetryAfter, type HttpClient } from '../src/system/http.js';
 import { SECOND } from '../src/system/time.js';
@@ -79,7 +80,7 @@ function translate(error: unknown, variables: Variables, origin: string): Certke
   if (THROTTLED.test(name)) {
     return new CertkeepError('provider-throttled', `Route 53 is throttling: ${words}`, {
       hint: 'Raise AWS_MAX_RETRIES, or lower maxConcurrentRenewals.',
-      retryAt: parseRetryAfter(retryAfter, Date.now()),
+      retryAt: parseRetryAfter(retryAfter, systemClock.now()),
       transient: true,
     });
   }

@@ -1,3 +1,4 @@
+import { systemClock } from '../../src/system/context.js';
 import { CertkeepError } from '../../src/system/errors.js';
 import { createLimiter, createTurns, retry, sleep } from '../../src/system/retry.js';
 import { MINUTE, SECOND } from '../../src/system/time.js';
@@ -73,10 +74,10 @@ function createGate(rates: Rate[]): Gate {
     } catch (error) {
       if (!(error instanceof CertkeepError)) throw error;
       if (error instanceof Refusal) holdFor(REFUSAL_HOLDS_MS, error);
-      else if (error.retryAt !== undefined) holdFor(error.retryAt - Date.now(), error);
+      else if (error.retryAt !== undefined) holdFor(error.retryAt - systemClock.now(), error);
       else if (isLast && error.code === 'provider-throttled') {
         const { code, message, hint } = error;
-        const retryAt = Date.now() + THROTTLING_HOLDS_MS;
+        const retryAt = systemClock.now() + THROTTLING_HOLDS_MS;
         const held = new CertkeepError(code, message, { hint, retryAt, transient: true });
         holdFor(THROTTLING_HOLDS_MS, held);
         throw held;

@@ -1,9 +1,11 @@
 import { SELF_SIGNED } from '../config/servers.js';
 import type { CaSettings } from '../config/settings.js';
-import type { Store } from '../state/store.js';
+import { digestOf } from '../state/digests.js';
+import { withLock, type Lock, type Store } from '../state/store.js';
 import type { Context } from '../system/context.js';
 import { CertkeepError } from '../system/errors.js';
 import { createTurns } from '../system/retry.js';
+import { SECOND } from '../system/time.js';
 import { accountIdOf, peekAccount } from './account-store.js';
 import type { AccountScope } from './accounts.js';
 import type { Connection } from './connection.js';
@@ -32,6 +34,17 @@ type Protocol = Awaited<ReturnType<typeof loadProtocol>>;
 type Reach = (context: Context) => Promise<[Protocol, AccountScope]>;
 type Turns = ReturnType<typeof createTurns>;
 
+/** The turn among processes and hosts. Within a process, those that wait hold no descriptor. */
+async function lockOrders(store: Store, key: string, { log, signal }: Context): Promise<Lock> {
+  const say = (): void => log.info('waiting for its turn to order these names');
+  const timer = setTimeout(say, 2 * SECOND);
+  try {
+    return await store.lock('orders', digestOf(key), signal);
+  } finally {
+    clearTimeout(timer);
+  }
+}
+
 function acmeIssuer(store: Store, ca: CaSettings, reach: Reach, inTurn: Turns): Issuer {
   return {
     async order(request, context) {
@@ -39,7 +52,8 @@ function acmeIssuer(store: Store, ca: CaSettings, reach: Reach, inTurn: Turns): 
       // Let's Encrypt hands an account its open order again when the names are the same, so an RSA
       // and an EC certificate ordered side by side would share one order, and so one key.
       const key = [accountIdOf(ca), ...request.domains.toSorted()].join(' ');
-      return inTurn(key, () => withAccount(scope, ordering(request)));
+      const order = () => withAccount(scope, ordering(request));
+      return inTurn(key, () => withLock(lockOrders(store, key, context), order));
     },
     async renewalWindow(fullchainPem, context) {
       const [{ fetchRenewalWindow }, { connection }] = await reach(context);

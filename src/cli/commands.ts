@@ -168,6 +168,14 @@ export const COMMANDS: CommandSpec[] = [
     load: () => import('./account.js'),
   },
   {
+    name: 'store',
+    arguments: ['<action>', '[argument]'],
+    choices: ['hosts', 'forget', 'prune', 'rotate-key', 'accept'],
+    summary: 'look after the shared store: hosts, forget HOST, prune, rotate-key NEWFILE or accept',
+    options: [option('--dry-run', 'with prune: list what would be removed')],
+    load: () => import('./store.js'),
+  },
+  {
     name: 'doctor',
     arguments: ['[names...]'],
     summary: 'run live checks before an order is spent',

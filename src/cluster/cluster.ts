@@ -44,6 +44,8 @@ export interface Cluster {
     work: (lease: Lease) => Promise<T>,
   ): Promise<T>;
   watch(solvers: Solvers, onChange: (names: string[]) => void): Promise<void>;
+  /** Connects again if `urlFile` or `keyFile` has changed. Never rejects. */
+  reread(): Promise<void>;
   error(): CertkeepError | undefined;
   close(): Promise<void>;
 }
@@ -66,6 +68,7 @@ export function alone(store: Store): Cluster {
     exclusively: (_cert, { record }, work) =>
       work({ record, superseded: false, publish: nothing, installed: nothing, spread }),
     watch: nothing,
+    reread: nothing,
     error: () => undefined,
     close: nothing,
   };

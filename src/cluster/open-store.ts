@@ -5,7 +5,7 @@ import type { Context } from '../system/context.js';
 
 /** Where accounts and the local CA are kept. Nothing is read or connected until first use. */
 export async function openStore(config: Config, context: Context): Promise<Store> {
-  if (!config.store) return openFileStore(config.stateDir);
-  const { PostgresStore } = await import('./postgres/store.js');
-  return new PostgresStore(config.store, context);
+  const host = openFileStore(config.stateDir);
+  if (!config.store) return host;
+  return (await import('./open.js')).connectStore(config.store, host, context).copies;
 }

@@ -4,23 +4,34 @@ import type { CertSettings, Config } from '../config/settings.js';
 import { settingsDigest } from '../state/digests.js';
 import { type Store, withLock } from '../state/store.js';
 import type { Context } from '../system/context.js';
-import { type CertkeepError, errnoOf, messageOf } from '../system/errors.js';
+import { type CertkeepError, messageOf, toCertkeepError } from '../system/errors.js';
 import { createLimiter } from '../system/retry.js';
 import { alone, type Holding, type Cluster, type Lease } from './cluster.js';
+import { CopiedStore } from './copies.js';
 import { follow, Health } from './follow.js';
 import { Holders, hostIdOf } from './holders.js';
-import { Note, NOTES, OUTVOTED, readNote } from './notes.js';
+import { Membership, type Surroundings } from './membership.js';
+import { memoryOf, Note, NOTES, readNote, SUPERSEDED } from './notes.js';
+import type { LinkOptions, StoreFiles } from './postgres/link.js';
 import { PostgresStore } from './postgres/store.js';
 import { Responder } from './responder.js';
 import { sameJson } from './shared-cert.js';
 import { CERTS, SharedRecord } from './shared-record.js';
 import { spreadSolver, takingTlsTurns } from './spread.js';
 
-/** What a host may have made before it was given a shared store. The first to upload one wins. */
-const HOST_MADE = ['accounts', 'local-ca'];
-
 /** Advisory locks come out of a table that the whole server shares, of some 6,400 by default. */
 const LOCKS_AT_ONCE = 200;
+
+/** The database, and the same through this host's copies. Nothing is connected until first use. */
+export function connectStore(
+  files: StoreFiles,
+  host: Store,
+  context: Context,
+  options?: LinkOptions,
+) {
+  const shared = new PostgresStore(files, context, { ...options, memory: memoryOf(host) });
+  return { shared, copies: new CopiedStore(shared, host, context) };
+}
 
 /** `current` gives the config in force, whose `store` does not change. */
 export async function openCluster(
@@ -31,14 +42,8 @@ export async function openCluster(
   const { store } = current();
   if (!store) return alone(host);
   const hostId = await hostIdOf(host, context.signal);
-  return new SharedHost(new PostgresStore(store, context), { current, host, hostId, context });
-}
-
-interface Surroundings {
-  current: () => Config;
-  host: Store;
-  hostId: string;
-  context: Context;
+  const { shared, copies } = connectStore(store, host, context);
+  return new SharedHost(shared, copies, { current, host, hostId, context });
 }
 
 class SharedHost implements Cluster {
@@ -47,24 +52,26 @@ class SharedHost implements Cluster {
   private readonly notes = new Map<string, Note | undefined>();
   private readonly revisions = new Map<string, string | undefined>();
   private readonly withinLockLimit = createLimiter(LOCKS_AT_ONCE);
-  private uploaded = false;
+  private readonly membership: Membership;
   private responder: Responder | undefined;
   private following: Promise<() => void> | undefined;
 
   constructor(
-    readonly store: PostgresStore,
+    private readonly database: PostgresStore,
+    readonly store: CopiedStore,
     private readonly here: Surroundings,
   ) {
-    this.health = new Health(store.link, here.host, here.context);
-    this.holders = new Holders(store.link, here.host, here.hostId);
+    this.health = new Health(database.link, here.host, here.context);
+    this.holders = new Holders(database.link, here.host, here.hostId);
+    this.membership = new Membership(database, store, here);
   }
 
   async refresh(certs: CertSettings[]): Promise<void> {
     const names = certs.map(({ name }) => name);
     for (const name of names) await this.loadNote(name);
     await this.health.attempt(async () => {
-      await this.uploadAccounts();
-      const revisions = await this.store.revisions(CERTS, names);
+      await this.membership.attend();
+      const revisions = await this.database.revisions(CERTS, names);
       for (const name of names) this.revisions.set(name, revisions.get(name));
       await this.holders.refresh(names);
     });
@@ -90,13 +97,14 @@ class SharedHost implements Cluster {
   ): Promise<T> {
     const { context } = this.here;
     const underLock = async (): Promise<T> => {
-      const shared = new SharedRecord(cert, await this.loadNote(cert.name), this.store, context);
+      const shared = new SharedRecord(cert, await this.loadNote(cert.name), this.database, context);
       const record = await shared.begin(holding);
+      await this.membership.gaveBack(cert.name);
       let finished = false;
       try {
         const result = await work({
           record,
-          superseded: shared.outvoted,
+          superseded: shared.superseded,
           publish: (next) => shared.publish(next),
           installed: (fingerprint) => this.installed(cert, fingerprint),
           spread: (solver, jobContext) => this.spread(cert, solver, jobContext),
@@ -109,7 +117,8 @@ class SharedHost implements Cluster {
       }
     };
     return this.withinLockLimit(async () => {
-      await this.uploadAccounts();
+      await this.membership.attend();
+      if (holding.fingerprint === undefined) await this.membership.awaitOthers(cert.name);
       return withLock(this.store.lock(CERTS, cert.name, context.signal), underLock);
     });
   }
@@ -123,14 +132,14 @@ class SharedHost implements Cluster {
   }
 
   private spread(cert: CertSettings, solver: Solver, context: Context): Solver {
-    const { store, responder } = this;
+    const { database: store, responder } = this;
     const { hostId } = this.here;
     const spread = spreadSolver(cert, solver, { store, responder, context, hostId });
     return takingTlsTurns(spread, store, context.signal);
   }
 
   async watch(solvers: Solvers, onChange: (names: string[]) => void): Promise<void> {
-    const { store, health } = this;
+    const { database: store, health, membership } = this;
     const { current, hostId, context } = this.here;
     const certs = (): CertSettings[] => current().certs;
     const responder = new Responder({ store, hostId, certs, solvers, context });
@@ -140,13 +149,39 @@ class SharedHost implements Cluster {
         .filter(([name, note]) => note?.revision !== revisions.get(name))
         .map(([name]) => name);
     };
+    const attend = async (): Promise<void> => {
+      await membership.attend();
+      await this.store.sync();
+    };
+    const onHosts = (): void => {
+      onChange([...membership.heldUp]);
+      membership.heldUp.clear();
+    };
+    membership.becomeDaemon();
     this.responder = responder;
-    this.following = follow({ link: store.link, health, responder, findChanged, onChange });
+    const { link } = store;
+    this.following = follow({
+      link,
+      health,
+      responder,
+      hostId,
+      attend,
+      onHosts,
+      findChanged,
+      onChange,
+    });
     await this.following;
   }
 
+  async reread(): Promise<void> {
+    await this.database.link.reread().catch((error: unknown) => {
+      const { message, code, hint } = toCertkeepError(error);
+      this.here.context.log.warn(`keeping the connection to the store: ${message}`, { code, hint });
+    });
+  }
+
   error(): CertkeepError | undefined {
-    return this.health.problem;
+    return this.health.error;
   }
 
   async close(): Promise<void> {
@@ -154,20 +189,6 @@ class SharedHost implements Cluster {
     await this.store.close();
     (await this.following)?.();
     await this.responder?.close();
-  }
-
-  private async uploadAccounts(): Promise<void> {
-    if (this.uploaded) return;
-    for (const collection of HOST_MADE) {
-      for (const id of await this.here.host.list(collection)) {
-        const value = await this.here.host.get(collection, id).catch((error: unknown) => {
-          // A lost account is made again, but a lost local CA must not be replaced unasked.
-          if (collection !== 'accounts' || errnoOf(error) !== 'record-corrupt') throw error;
-        });
-        if (value !== undefined) await this.store.putIfAbsent(collection, id, value);
-      }
-    }
-    this.uploaded = true;
   }
 
   private async loadNote(name: string): Promise<Note | undefined> {
@@ -180,7 +201,7 @@ class SharedHost implements Cluster {
     const { host, context } = this.here;
     const earlier = this.notes.get(cert.name);
     if (note.outvotedAt !== undefined && earlier?.outvotedAt === undefined) {
-      const { message, code, hint } = OUTVOTED;
+      const { message, code, hint } = SUPERSEDED;
       context.log.warn(message, { cert: cert.name, code, hint });
     }
     if (!sameJson(note, earlier)) await host.put(NOTES, cert.name, note);

@@ -6,8 +6,19 @@ import { namesDigest } from '../state/digests.js';
 import { CertRecord } from '../state/records.js';
 import { readFacts } from '../x509/pair.js';
 import type { Holding } from './cluster.js';
+import type { Note } from './notes.js';
 
-const { staged, order, failure, hold, regenerate, compromisedKeyIds } = CertRecord.entries;
+const { staged, failure, hold } = CertRecord.entries;
+
+/** The fields of a record that are the same on all hosts: any that has no rule of its own below. */
+const Common = v.omit(CertRecord, ['issued', 'staged', 'failure', 'attempts', 'hold']);
+type Common = v.InferOutput<typeof Common>;
+
+function commonOf(record: Common): Common {
+  return Object.fromEntries(
+    Object.keys(Common.entries).map((key) => [key, record[key as keyof Common]]),
+  );
+}
 
 /** One certificate in the shared store. Lists have their newest entry first. */
 export const SharedCert = v.object({
@@ -19,10 +30,7 @@ export const SharedCert = v.object({
   /** One per digest of settings, so that hosts that disagree do not clear each other's back-off. */
   failures: v.array(v.unwrap(failure)),
   holds: v.array(v.unwrap(hold)),
-  order,
-  regenerate,
-  compromisedKeyIds,
-  revocations: CertRecord.entries.revocations,
+  ...Common.entries,
 });
 export type SharedCert = v.InferOutput<typeof SharedCert>;
 
@@ -30,12 +38,16 @@ export const NOTHING_SHARED: SharedCert = { replaced: [], settings: [], failures
 
 const HISTORY = 20;
 
+type History = NonNullable<Note['history']>;
+
 /** This host's side of a certificate. */
 export interface Viewpoint {
   cert: CertSettings;
   /** The digest of its settings. */
   settings: string;
-  outvoted: boolean;
+  /** Hosts share a back-off if they have the same of this. By default it is `settings`. */
+  backOff?: string;
+  superseded: boolean;
 }
 
 function withNewest(list: string[], entry: string): string[] {
@@ -54,7 +66,7 @@ function withEntry<T extends { digest: string }>(list: T[], digest: string, entr
  * Settings that the hosts have moved on from are no reason to order, unless this host has just
  * been changed back to them. `settled` is what it had when it last agreed or gave way.
  */
-export function isOutvoted(shared: SharedCert, settings: string, settled = settings): boolean {
+export function isSuperseded(shared: SharedCert, settings: string, settled = settings): boolean {
   return shared.settings.indexOf(settings) > 0 && settled === settings;
 }
 
@@ -71,23 +83,50 @@ export function toShared(shared: SharedCert, holding: Holding, view: Viewpoint):
   const before = shared.current?.issued.fingerprint;
   const isNew = current?.issued.fingerprint !== before;
   return {
+    ...shared,
+    ...commonOf(record),
     current,
     replaced: isNew && before ? withNewest(shared.replaced, before) : shared.replaced,
     settings: isNew ? withNewest(shared.settings, view.settings) : shared.settings,
-    failures: withEntry(shared.failures, view.settings, record.failure),
+    failures: withEntry(shared.failures, view.backOff ?? view.settings, record.failure),
     holds: withEntry(shared.holds, namesDigest(view.cert), record.hold),
-    order: record.order,
-    regenerate: record.regenerate,
-    compromisedKeyIds: record.compromisedKeyIds,
-    revocations: record.revocations,
   };
+}
+
+function hasGoneBack(shared: SharedCert, writtenAt: number | undefined, history: History): boolean {
+  const stored = shared.current?.issued.fingerprint;
+  if (stored === history.current) return (writtenAt ?? Infinity) < (history.at ?? 0);
+  if (history.current === undefined || shared.replaced.includes(history.current)) return false;
+  return stored === undefined || history.replaced.includes(stored);
+}
+
+/**
+ * The records as this host last saw them, if the store has since lost its own or gone back in time.
+ * An unfinished order or a `regenerate` from before would cost an order, and so goes.
+ */
+export function givenBack(
+  { shared, writtenAt }: { shared: SharedCert; writtenAt: number | undefined },
+  holding: Holding,
+  history: History | undefined,
+) {
+  const current = recordedPair(holding);
+  if (!history || current?.issued.fingerprint !== history.current) return undefined;
+  if (!hasGoneBack(shared, writtenAt, history)) return undefined;
+  const { replaced, settings } = history;
+  const record = { ...holding.record, compromisedKeyIds: barredOf(shared, holding.record) };
+  return { record, shared: { ...shared, current, replaced, settings } };
+}
+
+function barredOf(...sides: Pick<CertRecord, 'compromisedKeyIds'>[]): string[] | undefined {
+  const barred = new Set(sides.flatMap((side) => side.compromisedKeyIds ?? []));
+  return barred.size > 0 ? [...barred] : undefined;
 }
 
 /** True after a restore from backup, or when something else has put a certificate on this host. */
 function hasBetterPair(shared: SharedCert, holding: Holding, view: Viewpoint): boolean {
   const own = recordedPair(holding);
   const pair = own?.pair ?? (holding.fingerprint === undefined ? undefined : holding.pair);
-  if (!pair || view.outvoted || !shared.current) return false;
+  if (!pair || view.superseded || !shared.current) return false;
   const facts = readFacts(pair.fullchainPem);
   return (
     !shared.replaced.includes(facts.fingerprint) &&
@@ -113,17 +152,14 @@ function pairToKeep(
 
 /** The record that this host should keep. Its `failure` still has the shared digest. */
 export function toLocal(shared: SharedCert, holding: Holding, view: Viewpoint): CertRecord {
-  const barred = [shared, holding.record].flatMap((side) => side.compromisedKeyIds ?? []);
-  const failure = shared.failures.find(({ digest }) => digest === view.settings);
+  const failure = shared.failures.find(({ digest }) => digest === (view.backOff ?? view.settings));
   return {
     ...pairToKeep(shared, holding, view),
-    order: shared.order,
+    ...commonOf(shared),
     failure,
     attempts: failure && holding.record.attempts,
     hold: shared.holds.find(({ digest }) => digest === namesDigest(view.cert)),
-    regenerate: shared.regenerate,
-    revocations: shared.revocations,
-    compromisedKeyIds: barred.length > 0 ? [...new Set(barred)] : undefined,
+    compromisedKeyIds: barredOf(shared, holding.record),
   };
 }
 

@@ -4,12 +4,15 @@ import { attemptDigestOf, settingsDigest } from '../state/digests.js';
 import type { CertRecord } from '../state/records.js';
 import type { Context } from '../system/context.js';
 import { CertkeepError, errnoOf } from '../system/errors.js';
+import { packAdditions, unpackAdditions } from './additions.js';
 import type { Holding } from './cluster.js';
 import type { Note } from './notes.js';
+import { newRevision, timeAfter, timeOfRevision } from './postgres/sealing.js';
 import type { PostgresStore } from './postgres/store.js';
 import { CHALLENGES } from './responder.js';
 import {
-  isOutvoted,
+  givenBack,
+  isSuperseded,
   NOTHING_SHARED,
   sameJson,
   SharedCert,
@@ -23,8 +26,11 @@ export const CERTS = 'certs';
 /** This host's dealings with one shared certificate, for as long as it holds that one's lock. */
 export class SharedRecord implements Viewpoint {
   readonly settings: string;
+  readonly backOff: string;
   private tookOver = false;
   private shared = NOTHING_SHARED;
+  /** What the store has, which differs from `shared` until that has been given back. */
+  private stored = NOTHING_SHARED;
   private revision: string | undefined;
   private fingerprint: string | undefined;
 
@@ -35,31 +41,49 @@ export class SharedRecord implements Viewpoint {
     private readonly context: Context,
   ) {
     this.settings = settingsDigest(cert);
+    // TLS and signed DNS updates go by the host's own clock, and fail there alone if it is wrong.
+    this.backOff = this.settings + (store.link.clock.skew() === 0 ? '' : ' clock-wrong');
   }
 
-  get outvoted(): boolean {
-    return isOutvoted(this.shared, this.settings, this.earlier?.settled);
+  get superseded(): boolean {
+    return isSuperseded(this.shared, this.settings, this.earlier?.settled);
   }
 
   /** Uploads what only this host has, and resolves with the record that it should now keep. */
   async begin(holding: Holding): Promise<CertRecord> {
     await this.load(holding);
     this.tookOver = Boolean(this.shared.order?.challenges.length);
-    const record = this.revision === undefined ? holding.record : await this.merge(holding);
-    await this.publish({ ...holding, record });
+    const history = this.earlier?.history;
+    const back = givenBack(
+      { shared: this.shared, writtenAt: timeOfRevision(this.revision) },
+      holding,
+      history,
+    );
+    if (back) {
+      this.shared = back.shared;
+      this.context.log.info('giving it back to the shared store', { cert: this.cert.name });
+    }
+    const record =
+      back?.record ?? (this.revision === undefined ? holding.record : await this.merge(holding));
+    // Under its old date, so that a host that saw a later state still gives that back.
+    await this.publish({ ...holding, record }, back && history?.at);
     return sameJson(record, holding.record) ? holding.record : record;
   }
 
-  async publish(holding: Holding): Promise<void> {
+  async publish(holding: Holding, writtenAt?: number): Promise<void> {
     this.fingerprint = holding.fingerprint;
     const next = toShared(this.shared, holding, this);
-    if (sameJson(next, this.shared)) return;
-    const write = (): Promise<string> => this.store.write(CERTS, this.cert.name, next);
+    if (sameJson(next, this.stored)) return;
+    const packed = packAdditions(next);
+    const revision = newRevision(
+      writtenAt ?? timeAfter(this.revision, this.store.link.clock.now()),
+    );
+    const write = (): Promise<string> => this.store.write(CERTS, this.cert.name, packed, revision);
     this.revision = await write().catch(async (error: unknown) => {
-      if (errnoOf(error) !== 'store-lock-lost' || !(await this.regainLock(next))) throw error;
+      if (errnoOf(error) !== 'store-lock-lost' || !(await this.regainLock(packed))) throw error;
       return write();
     });
-    this.shared = next;
+    this.shared = this.stored = next;
   }
 
   /** The answers of a host that died stay up until now, since the CA may still be asking for them. */
@@ -69,13 +93,21 @@ export class SharedRecord implements Viewpoint {
 
   /** Without `finished`, the note has no revision, and so the next run takes the lock again. */
   note(finished: boolean): Note {
-    const { settings, outvoted, earlier, fingerprint } = this;
+    const { settings, superseded, earlier, fingerprint } = this;
+    const { stored } = this;
+    const history = {
+      current: stored.current?.issued.fingerprint,
+      replaced: stored.replaced,
+      settings: stored.settings,
+      at: timeOfRevision(this.revision),
+    };
     return {
+      history: this.revision === undefined ? earlier?.history : history,
       revision: finished ? this.revision : undefined,
       fingerprint,
       settings,
-      settled: outvoted || this.shared.settings[0] === settings ? settings : earlier?.settled,
-      outvotedAt: outvoted ? (earlier?.outvotedAt ?? this.context.clock.now()) : undefined,
+      settled: superseded || this.shared.settings[0] === settings ? settings : earlier?.settled,
+      outvotedAt: superseded ? (earlier?.outvotedAt ?? this.context.clock.now()) : undefined,
     };
   }
 
@@ -94,7 +126,7 @@ export class SharedRecord implements Viewpoint {
         hint: 'Run the same release of certkeep on this host as on the others.',
       });
     }
-    this.shared = found.value;
+    this.shared = this.stored = unpackAdditions(found.value);
     this.revision = found.revision;
   }
 

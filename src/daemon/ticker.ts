@@ -1,5 +1,5 @@
 import type { ScheduledTask } from 'node-cron';
-import type { Logger } from '../system/context.js';
+import { type Logger, systemClock } from '../system/context.js';
 import { MINUTE, SECOND } from '../system/time.js';
 
 export interface TickHandlers {
@@ -32,11 +32,12 @@ export async function startTicker(handlers: TickHandlers, log: Logger): Promise<
   const options = { timezone: 'UTC', suppressMissedWarning: true, logger };
   let task: ScheduledTask | undefined;
   let nextMinute = 0;
+  // Jobs are planned by `systemClock`, which jumps when a shared store's clock takes over.
   let latest = 0;
 
   function awaitNextMinute(): void {
     void task?.destroy();
-    latest = Math.max(latest, Date.now());
+    latest = Math.max(latest, systemClock.now());
     nextMinute = (Math.floor(Date.now() / MINUTE) + 1) * MINUTE;
     task = createTask(patternOf(nextMinute), onMinute, options);
     void task.start();
@@ -51,10 +52,11 @@ export async function startTicker(handlers: TickHandlers, log: Logger): Promise<
   // Intervals ignore the clock. node-cron sleeps through a jump, and drops a tick that comes late.
   const interval = setInterval(() => {
     const before = latest;
-    latest = Date.now();
+    latest = systemClock.now();
     const setBack = latest < before;
     if (setBack) handlers.onClockSetBack();
-    if (setBack || latest > nextMinute + SECOND) onMinute();
+    const left = nextMinute - Date.now();
+    if (setBack || left < -SECOND || left > MINUTE) onMinute();
     handlers.onSecond();
   }, SECOND);
 

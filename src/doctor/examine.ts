@@ -52,6 +52,12 @@ async function checkCa(cert: CertSettings, { directories, store }: Tools, contex
   return { findings, identities: directory?.meta?.caaIdentities ?? [] };
 }
 
+async function checkSharedStore({ store, stateDir }: Config, context: Context) {
+  if (!store) return [];
+  const { checkStore } = await import('../cluster/check.js');
+  return [await attempt('store', () => checkStore(store, stateDir, context))];
+}
+
 async function checkProof(domain: string, solver: Solver, resolver: Resolver, port: number) {
   const type = solver.typeFor(domain);
   if (type === 'dns-01') {
@@ -183,6 +189,7 @@ export async function examineAll(
     shared: new Map(),
     directories: new Map(),
   };
+  const ofStore = await checkSharedStore(config, context);
   const reportOn = async (cert: CertSettings): Promise<Report> => {
     const { name } = cert;
     const findings = signal.aborted
@@ -190,6 +197,7 @@ export async function examineAll(
       : await examine(cert, tools, forCert(context, name)).catch((error: unknown) => [
           failed('doctor', error),
         ]);
+    findings.push(...ofStore);
     if (!signal.aborted) onReport?.({ name, findings });
     return { name, findings };
   };

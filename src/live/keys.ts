@@ -1,6 +1,7 @@
 // The rule for key material in a live directory: a key stays for as long as a valid certificate
 // needs it, that is, until a real pair that is at least as new is live. All that removes or
 // replaces a key there asks `mayDiscard`, and `keptTexts` finds again what it has kept.
+import { systemClock } from '../system/context.js';
 import { MINUTE } from '../system/time.js';
 import { checkPair, readFacts, splitChain } from '../x509/pair.js';
 import type { CertFacts, Pair } from '../x509/types.js';
@@ -33,7 +34,8 @@ export function mayDiscard(texts: string[], live: Pair): boolean {
   if (texts.flatMap(keysIn).every((key) => sameKey(key, live.keyPem))) return true;
   const successor = readFacts(live.fullchainPem);
   const leaves = texts.flatMap(leafOf);
-  const needed = leaves.filter(({ selfSigned, notAfter }) => !selfSigned && notAfter > Date.now());
+  const now = systemClock.now();
+  const needed = leaves.filter(({ selfSigned, notAfter }) => !selfSigned && notAfter > now);
   // A key without its certificate may have one elsewhere, which a placeholder does not replace.
   if (successor.selfSigned) return leaves.length > 0 && needed.length === 0;
   return needed.every(({ notBefore }) => notBefore <= successor.notBefore + MINUTE);

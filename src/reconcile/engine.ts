@@ -83,7 +83,7 @@ function followStore(resources: Resources) {
     watcher = undefined;
     if (onChange) await cluster.watch(await resources.solvers(), onChange);
   }
-  return { open, error: () => openingError ?? cluster?.error() };
+  return { open, reread: () => cluster?.reread(), error: () => openingError ?? cluster?.error() };
 }
 
 export function openEngine(first: Config, context: Context): Engine {
@@ -133,6 +133,7 @@ export function openEngine(first: Config, context: Context): Engine {
       config = next;
       contactsDueAt = 0;
       hostErrors.clear();
+      void store.reread();
       return true;
     },
     async watch(onChange) {

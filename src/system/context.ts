@@ -13,6 +13,8 @@ export type Logger = Record<
 /** The wall clock, in milliseconds since the epoch. */
 export interface Clock {
   now(): number;
+  /** Starts or stops going by another clock: a shared store's. */
+  follow?(source: Clock, on: boolean): void;
 }
 
 export interface Context {
@@ -21,7 +23,16 @@ export interface Context {
   signal: AbortSignal;
 }
 
-export const systemClock: Clock = { now: () => Date.now() };
+const followed: Clock[] = [];
+
+/** The host's clock, or that of the shared store while this process has one open. */
+export const systemClock: Clock = {
+  now: () => followed.at(-1)?.now() ?? Date.now(),
+  follow(source, on) {
+    if (followed.includes(source)) followed.splice(followed.indexOf(source), 1);
+    if (on) followed.push(source);
+  },
+};
 
 const ignore = (): void => undefined;
 export const silentLogger: Logger = { debug: ignore, info: ignore, warn: ignore, error: ignore };

@@ -1,4 +1,5 @@
 import { setTimeout as delay } from 'node:timers/promises';
+import { systemClock } from './context.js';
 import { CertkeepError } from './errors.js';
 
 export async function sleep(ms: number, signal?: AbortSignal): Promise<void> {
@@ -26,7 +27,7 @@ export async function retry<T>(
     } catch (error) {
       if (!(error instanceof CertkeepError) || attempt >= attempts) throw error;
       if (!(again?.(error) ?? error.transient)) throw error;
-      const asked = (error.retryAt ?? 0) - Date.now();
+      const asked = (error.retryAt ?? 0) - systemClock.now();
       if (asked > maxWaitMs) throw error;
       const pause = Math.min(firstMs * 3 ** (attempt - 1), maxWaitMs) * (0.75 + Math.random() / 2);
       await sleep(Math.max(asked, pause), signal);

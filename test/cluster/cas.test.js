@@ -1,6 +1,8 @@
 import { expect, test } from 'vitest';
+import { DAY, HOUR, MINUTE } from '../../src/system/time.js';
 import { dnsChallenge } from '../e2e/site.js';
 import { limited } from '../reconcile/cas.js';
+import { dump } from './database.js';
 import { newHost, useLab } from './hosts.js';
 
 const lab = useLab();
@@ -23,6 +25,29 @@ test("an account's limit binds another host's other certificates, and its status
     { holds: [{ scope: 'account' }], lastError: { code: 'rate-limited' } },
   ]);
   expect((await hosts[1].run('status')).stdout).toMatch(/On hold \(account\) until .*too many new/);
+});
+
+test('a hold ends at one time on all hosts, whatever their clocks, and outlasts a restore', async () => {
+  const defaults = dnsChallenge(lab.bind);
+  const hostAt = (skewMs, name) => newHost(lab, { [name]: {} }, { defaults, skewMs });
+  const witness = newHost(lab, { [NAME]: { server: 'selfsigned' } });
+  await witness.issue();
+  const restore = await dump(lab.url, 'clean');
+  const allow = limitAccount();
+  const behind = hostAt(-120 * DAY, 'behind.example.test');
+  expect((await behind.run('issue')).status).toBe(1);
+  allow();
+
+  // The hold comes back from a host that has only read it.
+  await witness.issue();
+  await restore();
+  await witness.issue();
+  const [ahead, right] = [hostAt(120 * DAY, 'ahead.example.test'), hostAt(0, 'right.example.test')];
+  for (const host of [ahead, right]) expect((await host.run('issue')).status).toBe(1);
+  expect(lab.relay.count('newOrder')).toBe(1);
+  const [{ holds }] = await right.status();
+  expect(holds).toMatchObject([{ scope: 'account' }]);
+  expect(Math.abs(Date.parse(holds[0].until) - Date.now() - 2 * HOUR)).toBeLessThan(10 * MINUTE);
 });
 
 test("a fallback's certificate is shared like any other, and supersedes no host's settings", async () => {

@@ -13,7 +13,10 @@ afterAll(() => postgres?.stop());
 
 describe.each([
   ['the file store', async () => ({ stateDir: tempDir() })],
-  ['the PostgreSQL store', async () => ({ store: (await newDatabase(postgres)).files })],
+  [
+    'the PostgreSQL store',
+    async () => ({ stateDir: tempDir(), store: (await newDatabase(postgres)).files }),
+  ],
 ])('%s', (_, newConfig) => {
   let one, other;
   beforeEach(async () => {

@@ -1,7 +1,10 @@
+import { execFile } from 'node:child_process';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { promisify } from 'node:util';
 import { generateIdentity } from 'age-encryption';
 import pg from 'pg';
+import { findProgram } from '../../pebble/servers.js';
 import { silentLogger, systemClock } from '../../src/system/context.js';
 import { tempDir } from '../support/cli.js';
 
@@ -28,6 +31,29 @@ export async function storeFiles(url, key) {
   writeFileSync(files.urlFile, `${url}\n`, { mode: 0o600 });
   writeFileSync(files.keyFile, key ?? `# test\n${await generateIdentity()}\n`, { mode: 0o600 });
   return files;
+}
+
+function runTool(name, ...args) {
+  const { path, env } = findProgram(name);
+  return promisify(execFile)(path, args, { env });
+}
+
+/** Resolves with a function that restores the dump, and rejects if any statement of it fails. */
+export async function dump(url, format = 'plain') {
+  const file = join(tempDir(), 'dump');
+  const flags = { plain: [], clean: ['--clean', '--if-exists'], custom: ['-Fc'] }[format];
+  await runTool('pg_dump', ...flags, '-f', file, url);
+  return (target = url) =>
+    format === 'custom'
+      ? runTool('pg_restore', '--clean', '--if-exists', '--exit-on-error', '-d', target, file)
+      : runTool('psql', '-X', '-v', 'ON_ERROR_STOP=1', '-f', file, target);
+}
+
+/** `dropdb --force; createdb` */
+export async function recreate({ postgres, url }) {
+  const name = new URL(url).pathname.slice(1);
+  await sql(postgres.url, `DROP DATABASE ${name} WITH (FORCE)`);
+  await sql(postgres.url, `CREATE DATABASE ${name}`);
 }
 
 let databases = 0;

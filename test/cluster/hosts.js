@@ -1,5 +1,5 @@
 import { X509Certificate } from 'node:crypto';
-import { existsSync, readFileSync } from 'node:fs';
+import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, beforeEach, expect, onTestFinished } from 'vitest';
 import { startBind, startPebble, startPostgres, startRelay } from '../../pebble/servers.js';
@@ -27,15 +27,24 @@ export function useLab({ acme = true } = {}) {
 }
 
 /** A host is a directory with its own config and state. Its hook counts its own runs. */
-export function newHost(lab, certs, { defaults, ...top } = {}) {
+export function newHost(lab, certs, { defaults, skewMs, ...top } = {}) {
   const directory = tempDir();
   const file = (...parts) => join(directory, 'state', ...parts);
   const hookLog = join(directory, 'hooks.log');
   const server = lab.relay
     ? { server: lab.relay.directoryUrl, serverCaFile: lab.relay.caFile }
     : { server: 'selfsigned' };
+  const clockFile = join(directory, 'clock');
+  if (skewMs !== undefined) writeFileSync(clockFile, String(skewMs));
+  const env = skewMs !== undefined && {
+    NODE_OPTIONS: `--import ${new URL('../daemon/shifted-clock.js', import.meta.url)}`,
+    CLOCK_SHIFT_FILE: clockFile,
+  };
   const host = {
     file,
+    /** Another build of certkeep to run, as `spawnCertkeep` takes it. */
+    command: undefined,
+    shiftClock: (ms) => writeFileSync(clockFile, String(ms)),
     configure(wanted, changes = {}) {
       host.config = writeConfig(directory, {
         acceptTerms: true,
@@ -46,7 +55,13 @@ export function newHost(lab, certs, { defaults, ...top } = {}) {
         ...changes,
       });
     },
-    run: (...args) => certkeep(['-c', host.config, ...args]),
+    run: (...args) => certkeep(['-c', host.config, ...args], { env, command: host.command }),
+    async json(...args) {
+      const result = await host.run('--json', ...args);
+      expect(result.status, result.stderr).toBe(0);
+      return JSON.parse(result.stdout);
+    },
+    root: () => readFileSync(file('selfsigned-root.pem'), 'utf8'),
     async issue(...args) {
       const result = await host.run('issue', ...args);
       expect(result.status, result.stderr).toBe(0);
@@ -56,8 +71,12 @@ export function newHost(lab, certs, { defaults, ...top } = {}) {
     pair: (name) => readFileSync(file(name, 'full.pem'), 'utf8'),
     leaf: (name) => new X509Certificate(readFileSync(file(name, 'fullchain.pem'))),
     hooks: () => (existsSync(hookLog) ? readFileSync(hookLog, 'utf8').trim().split('\n') : []),
-    start(command = 'daemon') {
-      const child = spawnCertkeep(['-c', host.config, command]);
+    start(verb = 'daemon', ...args) {
+      const child = spawnCertkeep(['-c', host.config, verb, ...args], {
+        env,
+        command: host.command,
+      });
+      child.logs = (text) => eventually(() => expect(child.output.stderr).toContain(text));
       onTestFinished(({ task }) => {
         if (task.result.state === 'fail') console.error(child.output.stderr);
         child.kill('SIGKILL');

@@ -2,7 +2,7 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { parseAnnouncement } from '../../src/cluster/responder.js';
 import {
-  isOutvoted,
+  isSuperseded,
   NOTHING_SHARED,
   sameJson,
   toLocal,
@@ -11,7 +11,7 @@ import {
 
 const seeded = { seed: 20_260_101, numRuns: 300 };
 const cert = { domains: ['example.test'], ca: { server: 'selfsigned' } };
-const viewOf = (settings) => ({ cert, settings, outvoted: false });
+const viewOf = (settings) => ({ cert, settings, superseded: false });
 const failureOf = (count) => ({ count, retryAt: 5, digest: 'of this host', error: { at: 1 } });
 
 test('hosts that disagree order at most once for each change of a config', () => {
@@ -26,7 +26,7 @@ test('hosts that disagree order at most once for each change of a config', () =>
       const host = hosts[index];
       if (change && change !== host.settings) [host.settings, changes] = [change, changes + 1];
       const agrees = shared.settings[0] === host.settings;
-      if (!agrees && !isOutvoted(shared, host.settings, host.settled)) {
+      if (!agrees && !isSuperseded(shared, host.settings, host.settled)) {
         const staged = { pair: {}, issued: { fingerprint: String(++orders) } };
         shared = toShared(shared, { record: { staged } }, viewOf(host.settings));
       }

@@ -104,9 +104,9 @@ test('it reports an outage, reconnects by itself and hears of changes again', as
   const [listener, writer] = [open(), open()];
   await listener.list('certs');
   await postgres.halt();
-  await eventually(() => expect(listener.link.problem.code).toBe('store-unreachable'));
+  await eventually(() => expect(listener.link.error.code).toBe('store-unreachable'));
   await postgres.start();
-  await eventually(() => expect(listener.link.problem).toBeUndefined());
+  await eventually(() => expect(listener.link.error).toBeUndefined());
   const heard = once(listener.link, 'notice');
   await writer.put('certs', 'a', 1);
   expect((await heard)[0]).toBe('certs/a');

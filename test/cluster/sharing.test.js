@@ -71,10 +71,10 @@ test('in a rolling change the newer settings stand, and a rollback is followed t
     await host.issue();
     expect(host.pair(name)).toBe(changed);
   }
-  const [[own], [outvoted]] = await Promise.all([ahead.status(), behind.status()]);
-  expect(outvoted).toMatchObject({ state: 'valid', lastError: { code: 'settings-superseded' } });
+  const [[own], [superseded]] = await Promise.all([ahead.status(), behind.status()]);
+  expect(superseded).toMatchObject({ state: 'valid', lastError: { code: 'settings-superseded' } });
   // The host whose settings stand gets the first chance to renew.
-  expect(Date.parse(outvoted.renewAt)).toBeGreaterThan(Date.parse(own.renewAt));
+  expect(Date.parse(superseded.renewAt)).toBeGreaterThan(Date.parse(own.renewAt));
 
   ahead.configure(certs);
   await ahead.issue();

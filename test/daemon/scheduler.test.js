@@ -1,6 +1,7 @@
-import { afterEach, describe, expect, test, vi } from 'vitest';
+import { afterEach, describe, expect, onTestFinished, test, vi } from 'vitest';
 import { Scheduler } from '../../src/daemon/scheduler.js';
 import { startTicker } from '../../src/daemon/ticker.js';
+import { systemClock } from '../../src/system/context.js';
 import { DAY, recordingContext, statusOf } from './support.js';
 
 /** A scheduler over an engine whose jobs end when the test says so. */
@@ -219,6 +220,21 @@ describe('the ticker', () => {
     expect(ticker.onClockSetBack).toHaveBeenCalledTimes(setBack);
     ticker.stop();
     expect(vi.getTimerCount()).toBe(0);
+  });
+
+  test("plans again when a shared store's clock is set back, but not when the host's is", async () => {
+    const ticker = await ticking(30_000);
+    let origin = Date.now() - performance.now();
+    const storeClock = { now: () => origin + performance.now() };
+    systemClock.follow(storeClock, true);
+    onTestFinished(() => systemClock.follow(storeClock, false));
+    vi.setSystemTime(Date.now() - 365 * DAY);
+    await expectSteadyTicks(ticker);
+    expect(ticker.onClockSetBack).not.toHaveBeenCalled();
+    origin -= 365 * DAY;
+    await expectSteadyTicks(ticker);
+    expect(ticker.onClockSetBack).toHaveBeenCalledOnce();
+    ticker.stop();
   });
 
   test('goes on when the clock is wrong for a single second', async () => {

@@ -1,8 +1,9 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { afterEach, expect, test, vi } from 'vitest';
+import { afterEach, expect, onTestFinished, test, vi } from 'vitest';
 import { forbidden, refused, statusFailure } from '../../providers/api.js';
 import { createGates } from '../../providers/kit/gate.js';
 import { allPages } from '../../providers/kit/rest.js';
+import { systemClock } from '../../src/system/context.js';
 
 const { signal } = new AbortController();
 const MINUTE = 60_000;
@@ -47,6 +48,20 @@ test.each([
   expect(request).toHaveBeenCalledTimes(sent);
   later(holdMs);
   expect(await gate.send(async () => 'sent', signal)).toBe('sent');
+});
+
+test.each([-120, 120])("a wait is as long when a store's clock is %i minutes off", async (off) => {
+  const storeClock = { now: () => Date.now() + off * MINUTE };
+  systemClock.follow(storeClock, true);
+  onTestFinished(() => systemClock.follow(storeClock, false));
+  const gate = newGate();
+  const send = () => codeOf(gate.send(async () => 'sent', signal));
+  await codeOf(gate.send(failing(statusFailure('Host', 429, '', '60')), signal, 1));
+  expect(await send()).toBe('provider-throttled');
+  later(MINUTE);
+  expect(await send()).toBe('sent');
+  const held = await gate.send(failing(statusFailure('Host', 429, '')), signal, 1).catch((e) => e);
+  expect(Math.round((held.retryAt - storeClock.now()) / MINUTE)).toBe(1);
 });
 
 test('every request waits out a short Retry-After, not only the one that got it', async () => {

@@ -69,6 +69,8 @@ export class Connection {
       try {
         return (await this.client.query<Row>(text, values)).rows;
       } catch (error) {
+        // A table or its primary key is gone, as in the middle of a restore.
+        if (/^42P(01|10)$/.test(errnoOf(error) ?? '')) throw this.outdate();
         throw endsSession(error) ? this.lose(error) : this.explain(error);
       }
     });
@@ -82,9 +84,15 @@ export class Connection {
     clearTimeout(timer);
   }
 
+  /** Ends a session whose view of the store no longer holds. The next one looks again. */
+  outdate(why = 'has been emptied, restored or given a new key'): CertkeepError {
+    const message = `the shared store ${why}; connecting again`;
+    return this.lose(new CertkeepError('store-unreachable', message, { transient: true }));
+  }
+
   private lose(error: unknown): CertkeepError {
     if (this.lost) return this.lost;
-    this.lost = this.explain(error);
+    this.lost = error instanceof CertkeepError ? error : this.explain(error);
     this.client.connection.stream.destroy();
     this.events.onLost(this.lost);
     return this.lost;

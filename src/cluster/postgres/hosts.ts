@@ -1,5 +1,5 @@
 import type { Link } from './link.js';
-import { CHANNEL, DAEMON_LOCK } from './schema.js';
+import { CHANNEL, DAEMON_LOCK, HOST_LOCK } from './schema.js';
 
 export interface LiveDaemon {
   /** Of its server process; notices carry the same number. */
@@ -7,9 +7,22 @@ export interface LiveDaemon {
   hostName: string;
 }
 
-/** A daemon is live while its session holds this lock, so no clocks are compared. */
-export async function joinDaemons(link: Link): Promise<void> {
-  await link.query('SELECT pg_advisory_lock($1, pg_backend_pid())', [DAEMON_LOCK]);
+const lockKeyOf = (hostId: string): number => parseInt(hostId.slice(0, 7), 16);
+
+/** A daemon is live while its session holds these locks, so no clocks are compared. */
+export async function joinDaemons(link: Link, hostId: string): Promise<void> {
+  const sql = 'SELECT pg_advisory_lock_shared($2, $3), pg_advisory_lock($1, pg_backend_pid())';
+  await link.query(sql, [DAEMON_LOCK, HOST_LOCK, lockKeyOf(hostId)]);
+}
+
+/** Which of these hosts each live daemon is on, by its `pid`. */
+export async function connectedHosts(link: Link, hostIds: string[]) {
+  const rows = await link.query<{ pid: number; key: number }>(
+    `SELECT pid, objid::int AS key FROM pg_locks JOIN pg_database ON oid = database
+     WHERE locktype = 'advisory' AND classid = $1 AND objsubid = 2 AND datname = current_database()`,
+    [HOST_LOCK],
+  );
+  return new Map(rows.map(({ pid, key }) => [pid, hostIds.find((id) => lockKeyOf(id) === key)]));
 }
 
 export function otherDaemons(link: Link): Promise<LiveDaemon[]> {
@@ -43,10 +56,23 @@ export async function recordHolder(link: Link, holder: Holder): Promise<void> {
   );
 }
 
-export function readHolders(link: Link, certs: string[]): Promise<Holder[]> {
+export async function dropHolders(
+  link: Link,
+  by: 'cert' | 'host_id',
+  value: string,
+): Promise<void> {
+  await link.query(
+    `WITH gone AS (DELETE FROM certkeep_holders WHERE ${by} = $1 RETURNING cert)
+     SELECT pg_notify($2, 'holders/' || cert) FROM gone`,
+    [value, CHANNEL],
+  );
+}
+
+/** Of the named certificates, or of all. */
+export function readHolders(link: Link, certs?: string[]): Promise<Holder[]> {
   return link.query<Holder>(
     `SELECT cert, host_id AS "hostId", host_name AS "hostName", fingerprint
-     FROM certkeep_holders WHERE cert = ANY ($1) ORDER BY host_name, host_id`,
-    [certs],
+     FROM certkeep_holders WHERE $1::text[] IS NULL OR cert = ANY ($1) ORDER BY host_name, host_id`,
+    [certs ?? null],
   );
 }

@@ -1,8 +1,8 @@
 import { createHash } from 'node:crypto';
 import type { Lock } from '../../state/store.js';
 import { sleep } from '../../system/retry.js';
+import type { Session } from './identity.js';
 import type { Link } from './link.js';
-import type { Session } from './schema.js';
 
 /**
  * Advisory locks, all on the link's one session. Waiting at the server would block that session,

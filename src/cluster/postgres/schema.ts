@@ -1,6 +1,7 @@
 import { CertkeepError } from '../../system/errors.js';
+import { NOW, type StoreClock } from './clock.js';
 import type { Connection } from './connection.js';
-import { type Identities, newSealedDataKey, openDataKey } from './sealing.js';
+import { type Identities, newDataKey, openDataKey, sealDataKey } from './sealing.js';
 
 const SCHEMA_VERSION = 1;
 export const CHANNEL = 'certkeep';
@@ -8,6 +9,14 @@ export const CHANNEL = 'certkeep';
 /** First halves of two-part advisory locks, a key space apart from that of records' locks. */
 const SCHEMA_LOCK = 0x636b0001;
 export const DAEMON_LOCK = 0x636b0002;
+export const HOST_LOCK = 0x636b0003;
+
+/**
+ * Where the store lies within PostgreSQL. No dump carries it, so it changes when one is restored,
+ * when the tables are truncated, and with the data key. A physical replica has the same.
+ */
+export const PLACE = `(
+  SELECT concat_ws('/', tableoid, xmin, pg_relation_filenode('certkeep_records')) FROM certkeep_meta)`;
 
 const TABLES = `
   CREATE TABLE IF NOT EXISTS certkeep_meta (
@@ -44,8 +53,15 @@ const SESSION_SETTINGS = `
 const MARK_SESSION = `SELECT set_config('certkeep.marks',
   left(concat(current_setting('certkeep.marks', true), 'x'), 2), false)`;
 const READ_META = `
-  SELECT *, pg_backend_pid() AS pid, current_setting('certkeep.marks', true) AS marks
-  FROM certkeep_meta`;
+  SELECT *, pg_backend_pid() AS pid, current_setting('certkeep.marks', true) AS marks,
+    ${NOW} FROM certkeep_meta`;
+
+// A restore makes the tables first, and adds each one's primary key once its rows are in.
+const READ_TABLES = `
+  SELECT count(oid)::int AS tables, to_regclass('certkeep_meta') IS NOT NULL AS "hasMeta",
+    count(*) FILTER (WHERE oid IN (SELECT indrelid FROM pg_index WHERE indisprimary))::int AS keyed
+  FROM (SELECT to_regclass('certkeep_' || name)::oid AS oid
+    FROM unnest(ARRAY['meta', 'records', 'holders']) AS name) AS found`;
 
 export function pooledError(): CertkeepError {
   return new CertkeepError(
@@ -57,27 +73,29 @@ export function pooledError(): CertkeepError {
   );
 }
 
-export interface Session {
+function emptyError(isPartial: boolean): CertkeepError {
+  const message = isPartial
+    ? "the shared store's tables are incomplete, as during a restore"
+    : 'the database holds no shared store';
+  return new CertkeepError('store-empty', message, {
+    hint: 'Check store.urlFile, or restore the dump: hosts then carry on by themselves. Without a dump, run `certkeep store accept` on one host, and the hosts fill it with what they hold.',
+    transient: true,
+  });
+}
+
+export interface Opened {
   connection: Connection;
   pid: number;
   dataKey: Buffer;
+  /** `PLACE`, when the data key was read. */
+  place: string;
 }
 
-export async function startSession(
-  connection: Connection,
-  identities: Identities,
-): Promise<Session> {
-  await connection.query(`${SESSION_SETTINGS}; ${MARK_SESSION}; LISTEN ${CHANNEL}`);
-  const meta = (await readMeta(connection)) ?? (await createSchema(connection, identities));
-  if (meta?.version !== SCHEMA_VERSION) {
-    throw new CertkeepError(
-      'store-version',
-      `the shared store has schema version ${String(meta?.version)}, not ${String(SCHEMA_VERSION)}`,
-      { hint: 'Run the same release of certkeep on this host as on the others.' },
-    );
-  }
-  if (meta.marks !== 'x') throw pooledError();
-  return { connection, pid: meta.pid, dataKey: await openDataKey(meta.data_key, identities) };
+export interface Opening {
+  identities: Identities;
+  clock: StoreClock;
+  /** Asked when the database has no store, or a part of one. */
+  mayCreate(isPartial: boolean): Promise<boolean>;
 }
 
 interface Meta {
@@ -85,20 +103,43 @@ interface Meta {
   data_key: Buffer;
   pid: number;
   marks: string | null;
+  now: number;
 }
 
-async function readMeta(connection: Connection): Promise<Meta | undefined> {
-  if ((await connection.query(`SELECT WHERE to_regclass('certkeep_meta') IS NULL`)).length > 0) {
-    return undefined;
+export async function startSession(connection: Connection, opening: Opening): Promise<Opened> {
+  await connection.query(`${SESSION_SETTINGS}; ${MARK_SESSION}; LISTEN ${CHANNEL}`);
+  let found = await inspect(connection, opening.clock);
+  if ('isPartial' in found && (await opening.mayCreate(found.isPartial))) {
+    await createSchema(connection, opening.identities);
+    found = await inspect(connection, opening.clock);
   }
-  return (await connection.query<Meta>(READ_META))[0];
+  if ('isPartial' in found) throw emptyError(found.isPartial);
+  if (found.marks !== 'x') throw pooledError();
+  const [row] = await connection.query<{ place: string }>(
+    `SELECT ${PLACE} AS place FROM certkeep_meta WHERE data_key = $1`,
+    [found.data_key],
+  );
+  if (!row) throw connection.outdate();
+  const dataKey = await openDataKey(found.data_key, opening.identities);
+  return { connection, pid: found.pid, dataKey, place: row.place };
 }
 
-async function createSchema(
-  connection: Connection,
-  identities: Identities,
-): Promise<Meta | undefined> {
-  const dataKey = await newSealedDataKey(identities);
+async function inspect(connection: Connection, clock: StoreClock) {
+  const [{ tables, keyed, hasMeta } = { tables: 0, keyed: 0, hasMeta: false }] =
+    await connection.query<{ tables: number; keyed: number; hasMeta: boolean }>(READ_TABLES);
+  const meta = hasMeta ? await clock.setBy(() => connection.query<Meta>(READ_META)) : undefined;
+  if (meta && meta.version !== SCHEMA_VERSION) {
+    throw new CertkeepError(
+      'store-version',
+      `the shared store has schema version ${String(meta.version)}, not ${String(SCHEMA_VERSION)}`,
+      { hint: 'Run the same release of certkeep on this host as on the others.' },
+    );
+  }
+  return meta && keyed === 3 ? meta : { isPartial: tables > 0 && keyed < 3 };
+}
+
+async function createSchema(connection: Connection, identities: Identities): Promise<void> {
+  const dataKey = await sealDataKey(newDataKey(), identities);
   // IF NOT EXISTS alone is not safe when several hosts start together.
   await connection.query(`BEGIN; SELECT pg_advisory_xact_lock(${String(SCHEMA_LOCK)}, 0)`);
   await connection.query(TABLES);
@@ -107,5 +148,4 @@ async function createSchema(
     [SCHEMA_VERSION, dataKey],
   );
   await connection.query('COMMIT');
-  return readMeta(connection);
 }

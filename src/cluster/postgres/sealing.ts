@@ -31,10 +31,14 @@ export async function parseIdentities(text: string, file: string): Promise<Ident
   return { file, secrets, recipient };
 }
 
-export async function newSealedDataKey(identities: Identities): Promise<Buffer> {
+export function newDataKey(): Buffer {
+  return randomBytes(32);
+}
+
+export async function sealDataKey(dataKey: Buffer, identities: Identities): Promise<Buffer> {
   const encrypter = new Encrypter();
   encrypter.addRecipient(identities.recipient);
-  return Buffer.from(await encrypter.encrypt(randomBytes(32)));
+  return Buffer.from(await encrypter.encrypt(dataKey));
 }
 
 export async function openDataKey(sealed: Buffer, identities: Identities): Promise<Buffer> {
@@ -46,9 +50,29 @@ export async function openDataKey(sealed: Buffer, identities: Identities): Promi
     throw new CertkeepError(
       'store-wrong-key',
       `the age identity in ${identities.file} does not open the shared store`,
-      { hint: 'Copy store.keyFile from a host that already uses this database.' },
+      {
+        hint: 'Copy store.keyFile from a host that already uses this database. A dump from before `store rotate-key` needs the earlier identity too.',
+      },
     );
   }
+}
+
+/**
+ * Revisions are random, not counted, so that none is met again after a backup is restored. One that
+ * is to be compared with others begins with the database's time.
+ */
+export function newRevision(time?: number): string {
+  const random = randomBytes(9).toString('base64url');
+  return time === undefined ? random : `${String(time)}.${random}`;
+}
+
+export function timeOfRevision(revision = ''): number | undefined {
+  return /^\d+\./.test(revision) ? parseInt(revision, 10) : undefined;
+}
+
+/** Later than `revision`, even if the database's clock has been set back since. */
+export function timeAfter(revision: string | undefined, now: number): number {
+  return Math.max(now, (timeOfRevision(revision) ?? 0) + 1);
 }
 
 export function seal(dataKey: Buffer, name: string, value: unknown): Buffer {

@@ -1,34 +1,56 @@
-import { randomBytes } from 'node:crypto';
 import type { Lock, Store } from '../../state/store.js';
 import type { Context } from '../../system/context.js';
 import { CertkeepError } from '../../system/errors.js';
-import { Link, type StoreFiles } from './link.js';
+import type { Session } from './identity.js';
+import { Link, type LinkOptions, type StoreFiles } from './link.js';
 import { Locks } from './locks.js';
-import { CHANNEL, pooledError, type Session } from './schema.js';
-import { seal, unseal } from './sealing.js';
+import { CHANNEL, PLACE, pooledError } from './schema.js';
+import { newRevision, seal, unseal } from './sealing.js';
 
-/** Revisions are random, not counted, so that none is met again after a backup is restored. */
 export interface Revised {
   value: unknown;
   revision: string;
 }
 
+interface Row {
+  collection: string;
+  id: string;
+  revision: string;
+}
+
 // Each change is made only by the server process that the session began with, which is the one
-// that holds its locks, and is announced as `collection/id` when it commits.
-const ANNOUNCE = `SELECT pg_notify('${CHANNEL}', $2 || '/' || $3) WHERE pg_backend_pid() = $1`;
-const INSERT = `
-  INSERT INTO certkeep_records SELECT $2, $3, $4, $5 WHERE pg_backend_pid() = $1
-  ON CONFLICT (collection, id)`;
-const UPSERT = `${INSERT} DO UPDATE SET revision = $4, sealed = $5`;
-const DELETE = `
-  DELETE FROM certkeep_records WHERE pg_backend_pid() = $1 AND collection = $2 AND id = $3`;
+// that holds its locks, and only to the store as the session found it. It is announced as
+// `collection/id` when it commits.
+const ALLOWED = `pg_backend_pid() = $1 AND ${PLACE} = $4`;
+const ANNOUNCE = `
+  SELECT ${PLACE} AS place, pg_notify('${CHANNEL}', $2 || '/' || $3) WHERE pg_backend_pid() = $1`;
+const UPSERT = `
+  INSERT INTO certkeep_records SELECT $2, $3, $5, $6 WHERE ${ALLOWED}
+  ON CONFLICT (collection, id) DO UPDATE SET revision = $5, sealed = $6`;
+const REPLACE = `${UPSERT} WHERE certkeep_records.revision = $7`;
+const DELETE = `DELETE FROM certkeep_records WHERE ${ALLOWED} AND collection = $2 AND id = $3`;
+
+/** Never answers from tables that have been swapped under the session: it ends the session. */
+async function select<Found extends Row>(
+  { connection, place }: Session,
+  { columns = '', where }: { columns?: string; where: string },
+  values: unknown[],
+): Promise<Found[]> {
+  const rows = await connection.query<(Found | { id: null }) & { place: string | null }>(
+    `SELECT place, collection, id, revision ${columns}
+     FROM (SELECT ${PLACE} AS place OFFSET 0) AS store LEFT JOIN certkeep_records ON ${where}`,
+    values,
+  );
+  if (rows[0]?.place !== place) throw connection.outdate();
+  return rows.filter((row): row is Found & { place: string } => row.id !== null);
+}
 
 export class PostgresStore implements Store {
   readonly link: Link;
   private readonly locks: Locks;
 
-  constructor(files: StoreFiles, context: Context) {
-    this.link = new Link(files, context);
+  constructor(files: StoreFiles, context: Context, options?: LinkOptions) {
+    this.link = new Link(files, context, options);
     this.locks = new Locks(this.link);
   }
 
@@ -37,11 +59,10 @@ export class PostgresStore implements Store {
   }
 
   read(collection: string, id: string): Promise<Revised | undefined> {
-    return this.link.use(async ({ connection, dataKey }) => {
-      const [row] = await connection.query<{ revision: string; sealed: Buffer }>(
-        'SELECT revision, sealed FROM certkeep_records WHERE collection = $1 AND id = $2',
-        [collection, id],
-      );
+    return this.link.use(async (session) => {
+      const query = { columns: ', sealed', where: 'collection = $1 AND id = $2' };
+      const [row] = await select<Row & { sealed: Buffer }>(session, query, [collection, id]);
+      const { dataKey } = session;
       if (!row) return undefined;
       return { revision: row.revision, value: unseal(dataKey, `${collection}/${id}`, row.sealed) };
     });
@@ -52,12 +73,14 @@ export class PostgresStore implements Store {
   }
 
   /** Resolves with the new revision. */
-  write(collection: string, id: string, value: unknown): Promise<string> {
-    return this.insert(UPSERT, collection, id, value);
+  async write(collection: string, id: string, value: unknown, revision = newRevision()) {
+    await this.insert(UPSERT, collection, id, { value, revision });
+    return revision;
   }
 
-  async putIfAbsent(collection: string, id: string, value: unknown): Promise<void> {
-    await this.insert(`${INSERT} DO NOTHING`, collection, id, value);
+  /** Does nothing if there is a record, and its revision is not the `expected` one. */
+  replace(collection: string, id: string, record: Revised, expected?: string): Promise<void> {
+    return this.insert(REPLACE, collection, id, record, expected ?? null);
   }
 
   delete(collection: string, id: string): Promise<void> {
@@ -70,12 +93,15 @@ export class PostgresStore implements Store {
 
   /** Of the named records, or of all. */
   async revisions(collection: string, ids?: string[]): Promise<Map<string, string>> {
-    const rows = await this.link.query<{ id: string; revision: string }>(
-      `SELECT id, revision FROM certkeep_records
-       WHERE collection = $1 AND ($2::text[] IS NULL OR id = ANY ($2))`,
-      [collection, ids ?? null],
-    );
+    const where = 'collection = $1 AND ($2::text[] IS NULL OR id = ANY ($2))';
+    const values = [collection, ids ?? null];
+    const rows = await this.link.use((session) => select(session, { where }, values));
     return new Map(rows.map((row) => [row.id, row.revision]));
+  }
+
+  revisionsExcept(collections: string[]): Promise<Row[]> {
+    const where = 'collection <> ALL ($1)';
+    return this.link.use((session) => select(session, { where }, [collections]));
   }
 
   lock(collection: string, id: string, signal: AbortSignal): Promise<Lock> {
@@ -91,13 +117,12 @@ export class PostgresStore implements Store {
     return this.link.close();
   }
 
-  private async insert(sql: string, collection: string, id: string, value: unknown) {
-    const revision = randomBytes(9).toString('base64url');
-    await this.change(sql, collection, id, ({ dataKey }) => [
-      revision,
-      seal(dataKey, `${collection}/${id}`, value),
+  private insert(sql: string, collection: string, id: string, record: Revised, ...more: unknown[]) {
+    return this.change(sql, collection, id, ({ dataKey }) => [
+      record.revision,
+      seal(dataKey, `${collection}/${id}`, record.value),
+      ...more,
     ]);
-    return revision;
   }
 
   /** A locked record is changed through the session that holds its lock, or not at all. */
@@ -108,9 +133,12 @@ export class PostgresStore implements Store {
     moreValues: (session: Session) => unknown[],
   ): Promise<void> {
     const send = async (session: Session): Promise<void> => {
-      const values = [session.pid, collection, id, ...moreValues(session)];
-      const rows = await session.connection.query(`WITH change AS (${sql}) ${ANNOUNCE}`, values);
-      if (rows.length === 0) throw pooledError();
+      const { connection, pid, place } = session;
+      const values = [pid, collection, id, place, ...moreValues(session)];
+      const text = `WITH change AS (${sql}) ${ANNOUNCE}`;
+      const [row] = await connection.query<{ place: string | null }>(text, values);
+      if (!row) throw pooledError();
+      if (row.place !== place) throw connection.outdate();
     };
     const holder = this.locks.sessionOf(`${collection}/${id}`);
     if (!holder) return this.link.use(send);
