@@ -66,6 +66,14 @@ test('the filter finds a name under a wildcard, in Unicode, and by its address',
   expect(await found('badkey')).toEqual(['example.org']);
 });
 
+test('a warning and a pending revocation are spelled out', async () => {
+  const changes = { warnings: ['Its issuer expires first.'], pendingRevocations: ['04f1'] };
+  snapshot = snapshotOf([statusOf('example.com', now, 9, { ...changes, needsAttention: true })]);
+  for (const query of ['?show=warning', '?show=revoking']) {
+    expect(await get(query)).toMatch(/not yet confirmed it for 04f1.*Its issuer expires first/s);
+  }
+});
+
 test('a refused config is the headline, with its next step', async () => {
   const configError = new CertkeepError('config-invalid', 'line 3', { hint: 'Mend that line.' });
   snapshot = { ...snapshotOf([statusOf('example.com', now)]), configError };
@@ -218,6 +226,7 @@ describe.skipIf(!executablePath)('in Chromium (needs chromium on the PATH)', () 
       ...fleets.failing(text, text, text),
       ...fleets.watched(fleets.served(text, name, 'down', cause)),
       missingNames: [text],
+      warnings: [text],
       hosts: [text],
     });
     const history = [{ at: now, cert: name, event: 'error', ...cause }];

@@ -134,12 +134,18 @@ function rehearsalNote(cert: CertStatus, now: number, most: number): Piece {
 }
 
 function notes(cert: CertStatus, now: number, most: number): Piece[] {
-  const { missingNames, fallback, hooksPending, lastError, hosts } = cert;
+  const { missingNames, fallback, hooksPending, lastError, hosts, pendingRevocations } = cert;
   return [
     errorNote(cert, now),
     hooksPending &&
       !lastError &&
       note('Pending', 'Its copies, hooks or checks have yet to succeed.'),
+    pendingRevocations.length > 0 &&
+      note(
+        'Revocation',
+        `The CA has not yet confirmed it for ${someOf(pendingRevocations, most)}.`,
+      ),
+    cert.warnings.map((warning) => note('Warning', prose(warning))),
     holdsNote(cert, now, most),
     missingNames.length > 0 && note('Names', `Issued without ${someOf(missingNames, most)}.`),
     fallback &&
@@ -184,6 +190,6 @@ export function row(cert: CertStatus, now: number, columns: Columns): Markup {
   const optional = (shown: boolean, value: Piece) =>
     shown && markup`<td class="wide">${value ?? markup`<span class="quiet">–</span>`}</td>`;
   return markup`<tr><th scope="row">${nameLink(name)}${more}${tags(cert)}</th>
-<td class="wide life">${bar(cert, now)}</td><td>${renewAt && when(renewAt, now)}</td><td>${notAfter && when(notAfter, now)}</td>
+<td class="wide life">${bar(cert, now)}</td><td>${renewAt && when(renewAt, now)}</td><td class="expiry">${notAfter && when(notAfter, now)}</td>
 ${optional(columns.served, served)}${optional(columns.rehearsed, rehearsed)}</tr>`;
 }

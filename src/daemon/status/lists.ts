@@ -49,7 +49,7 @@ export function healthyTable(certs: CertStatus[], now: number, view: View): Piec
   const wide = (title: string) => markup`<th scope="col" class="wide">${title}</th>`;
   return markup`<section id="healthy"><h2>Healthy <small>${range}${certs.length > 1 && ', next renewal first'}</small></h2>
 <div class="panel good"><table><thead><tr><th scope="col">Certificate</th>${wide('Lifetime')}
-<th scope="col">Renews</th><th scope="col">Expires</th>${served && wide('Served')}${rehearsed && wide('Rehearsed')}</tr></thead>
+<th scope="col">Renews</th><th scope="col" class="expiry">Expires</th>${served && wide('Served')}${rehearsed && wide('Rehearsed')}</tr></thead>
 <tbody>${shown.map((cert) => row(cert, now, { served, rehearsed }))}</tbody></table></div>${pager}</section>`;
 }
 

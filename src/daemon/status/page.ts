@@ -120,7 +120,7 @@ export function renderPage(snapshot: Snapshot, view: View): string {
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <link rel="icon" href="data:,"><title>${host}: ${title} · certkeep</title><style>${{ source: STYLE }}</style></head>
 <body><header class="${tone}"><p class="facts"><span>certkeep on <b>${host}</b></span>
-<span class="quiet">${figure(certs.filter(isUsable).length)} of ${figure(certs.length + unread)} usable · ${formatTime(now)}</span></p>
+<span class="quiet">${figure(certs.filter(isUsable).length)} of ${figure(certs.length + unread)} usable · <span class="when">${formatTime(now)}</span></span></p>
 <h1>${title}</h1></header>
 <main>${banners(snapshot)}${body}</main>
 <footer class="quiet">A bar runs from issue to expiry. Its coloured part is the time left, and the mark is the renewal.

@@ -111,6 +111,7 @@ table { width: 100%; border-collapse: collapse; }
 #history ol { padding: 0; list-style: none; }
 #history :is(li, summary, .panel > p) { padding: .45rem .75rem; }
 #history :is(li, summary) { border-bottom: 1px solid var(--line); }
+#history .name { display: inline-block; }
 #history .facts { flex-wrap: nowrap; }
 summary { cursor: pointer; }
 
@@ -132,7 +133,8 @@ summary { cursor: pointer; }
   .wide { display: none; }
   #calendar .panel { padding: .25rem; }
   #calendar small { padding-inline: .1rem; font-size: .6rem; }
-  #healthy :is(th, td) { padding: .4rem 0 .4rem .5rem; font-size: .8125rem; }
-  #healthy tr > :nth-child(4) { padding-right: .5rem; }
+}
+@media (max-width: 28rem) {
+  #healthy .expiry { display: none; }
 }
 `;

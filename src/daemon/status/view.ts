@@ -52,6 +52,8 @@ export const MARKS: Mark[] = [
   ['at-risk', 'at risk', (cert) => cert.rehearsal?.atRisk === true],
   ['pending', 'hooks pending', (cert) => cert.hooksPending],
   ['missing-names', 'names missing', (cert) => cert.missingNames.length > 0],
+  ['revoking', 'revocation pending', (cert) => cert.pendingRevocations.length > 0],
+  ['warning', 'warning', (cert) => cert.warnings.length > 0],
   ['hold', 'on hold', (cert) => cert.holds.length > 0],
   ['fallback', 'fallback CA', (cert) => cert.fallback],
 ];
