@@ -1,6 +1,6 @@
 // Programs that Debian 12 has in too old a version, unpacked from its backports or a later release.
 import { execFileSync, spawnSync } from 'node:child_process';
-import { mkdirSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, mkdtempSync, readdirSync, rmSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { CACHE, PREFERRED_BIN, UNPACKED_BIN, launcherText } from './debian.js';
 
@@ -97,3 +97,27 @@ export const fetchNewerLego = () =>
     launcher: join(UNPACKED_BIN, 'newer-lego'),
     works: (path) => spawnSync(path, ['--version']).status === 0,
   });
+
+const ACME_SH_SUITES = ['forky', 'trixie'];
+const ACME_SH = 'usr/share/acme.sh';
+
+/** The directory of this machine's acme.sh or of the fetched one, if there is either. */
+export function acmeShHome() {
+  return ['/', ...ACME_SH_SUITES.map((suite) => join(CACHE, suite))]
+    .map((root) => join(root, ACME_SH))
+    .find((home) => existsSync(join(home, 'acme.sh')));
+}
+
+/** Debian 12 has no acme.sh. */
+export function fetchAcmeSh() {
+  for (const suite of ACME_SH_SUITES) {
+    if (acmeShHome()) return;
+    fetchNewer({
+      name: 'acme.sh',
+      suite,
+      program: join(ACME_SH, 'acme.sh'),
+      launcher: join(UNPACKED_BIN, 'acme.sh'),
+      works: () => acmeShHome() !== undefined,
+    });
+  }
+}

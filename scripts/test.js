@@ -4,7 +4,7 @@ import { whyNoBoot } from '../pebble/boot.js';
 import { fetchSops, fetchVault } from '../pebble/conda.js';
 import { debianRoot } from '../pebble/debian-root.js';
 import { UNPACKED_BIN } from '../pebble/debian.js';
-import { fetchNewerPebble } from '../pebble/newer.js';
+import { fetchAcmeSh, fetchNewerPebble } from '../pebble/newer.js';
 import { ensurePrograms, locate } from '../pebble/programs.js';
 import { buildRelease, whyNoRelease } from '../test/release/build.js';
 import { build, installDependencies, run } from './setup.js';
@@ -20,6 +20,7 @@ try {
 if (!locate('sops')) fetchSops();
 if (!locate('vault')) fetchVault();
 if (!locate('newer-pebble')) fetchNewerPebble();
+fetchAcmeSh();
 try {
   if (!whyNoRelease()) buildRelease();
 } catch (error) {
