@@ -3,7 +3,7 @@ import { lookup } from 'node:dns/promises';
 import { setMaxListeners } from 'node:events';
 import { connect, isIP, isIPv6 } from 'node:net';
 import { CertkeepError, errnoOf, messageOf, printable } from '../system/errors.js';
-import { EDNS_UDP_BYTES, HEADER_BYTES, type Message } from './message.js';
+import { HEADER_BYTES, PLAIN_UDP_BYTES, type Message } from './message.js';
 import { formatServer, type DnsServer } from './servers.js';
 import { withSocket } from './sockets.js';
 import { decodeHeader, decodeMessage, frame, onFrames } from './wire.js';
@@ -120,7 +120,8 @@ async function askAddress(
     bounded({ signal, timeoutMs: timeoutMs * UDP_SHARE }, overUdp(server, request));
   const tcp = (): Promise<Buffer> =>
     bounded({ signal, timeoutMs: timeoutMs * (1 - UDP_SHARE) }, overTcp(server, request));
-  if (request.length > EDNS_UDP_BYTES) return tcp().catch(udp);
+  // RFC 1035 section 4.2.1. EDNS says what a sender can receive, not what this server can.
+  if (request.length > PLAIN_UDP_BYTES) return tcp().catch(udp);
   let bytes: Buffer;
   try {
     bytes = await udp();

@@ -1,5 +1,5 @@
-import { getServers } from 'node:dns';
-import { isIPv6 } from 'node:net';
+import { readFileSync } from 'node:fs';
+import { isIP, isIPv6 } from 'node:net';
 import { CertkeepError, printable } from '../system/errors.js';
 
 export interface DnsServer {
@@ -30,6 +30,24 @@ export function formatServer({ host, port }: DnsServer): string {
   return `${isIPv6(host) ? `[${host}]` : host}:${String(port)}`;
 }
 
+/** The servers that a resolv.conf names. With none, resolv.conf(5) has the local one asked. */
+export function parseResolvConf(text: string): DnsServer[] {
+  const lines = [...text.matchAll(/^[^\S\n]*nameserver[ \t]+([^\s#;]+)/gm)];
+  const servers = lines
+    .flatMap(([, address = '']) => parseServer(address) ?? [])
+    .filter(({ host }) => isIP(host));
+  return servers.length > 0 ? servers : [{ host: '127.0.0.1', port: DNS_PORT }];
+}
+
+/** Node's own list dates from the start of the process, and drops a link-local address's scope. */
+function systemServers(): DnsServer[] {
+  try {
+    return parseResolvConf(readFileSync('/etc/resolv.conf', 'utf8'));
+  } catch {
+    return parseResolvConf('');
+  }
+}
+
 export function serversOrSystem(configured: string[]): DnsServer[] {
-  return (configured.length > 0 ? configured : getServers()).map(toServer);
+  return configured.length > 0 ? configured.map(toServer) : systemServers();
 }
