@@ -22,7 +22,6 @@ export const PACKAGES = {
   knotc: 'knot',
   keymgr: 'knot',
   pdns_server: 'pdns-backend-sqlite3',
-  pdnsutil: 'pdns-server',
   sqlite3: 'sqlite3',
   curl: 'curl',
   apache2: 'apache2',

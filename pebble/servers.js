@@ -5,6 +5,7 @@ export { startPebble } from './pebble.js';
 export { startPgBouncer } from './pgbouncer.js';
 export { freePort } from './ports.js';
 export { startPostgres } from './postgres.js';
+export { startPowerDns } from './powerdns.js';
 export { startProcess } from './processes.js';
 export { startCaddyCa, startVault } from './private-cas.js';
 export { whyNotIsolated } from './isolated.js';

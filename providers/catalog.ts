@@ -1,6 +1,7 @@
 /** The built-in providers' names, which is all that reading a config needs of them. */
 export const PROVIDERS = [
   'rfc2136',
+  'pdns',
   'cloudflare',
   'route53',
   'inwx',

@@ -78,6 +78,11 @@ export function timing(name: Namer, timeout: number, interval: number): Variable
   ];
 }
 
+export function sequenceInterval(name: Namer): Variable {
+  const about = 'Above 0, names are proved in turn, this many seconds apart';
+  return { names: name('SEQUENCE_INTERVAL'), about, form: 'count', default: '0' };
+}
+
 export function httpTimeout(name: Namer, fallback = 30): Variable {
   return seconds(name('HTTP_TIMEOUT'), 'Seconds to wait for each reply', fallback);
 }

@@ -2,20 +2,9 @@ import { CertkeepError } from '../src/system/errors.js';
 import { failureOf, runProgram } from '../src/system/programs.js';
 import { createLimiter, finishAll } from '../src/system/retry.js';
 import { SECOND } from '../src/system/time.js';
-import type { Credentials, DnsProvider, ProviderContext, TxtRecord } from './provider.js';
-import { maybeSecret } from './redact.js';
+import type { DnsProvider, ProviderContext, TxtRecord } from './provider.js';
+import { maybeSecret, SECRET_NAME, valueIfReadable } from './redact.js';
 import { readVariables } from './variables.js';
-
-const SECRET_NAME = /KEY|TOKEN|SECRET|PASS/i;
-
-/** The program's own `_FILE` variables may name files that it has yet to write. */
-function valueIfReadable(credentials: Credentials, name: string): string | undefined {
-  try {
-    return credentials.get(name);
-  } catch {
-    return undefined;
-  }
-}
 
 /** What the program may echo: all that it was given, and what looks secret in our own environment. */
 function secretsOf({ credentials }: ProviderContext): string[] {

@@ -6,6 +6,8 @@ import type { DnsProvider, DnsProviderFactory, ProviderContext, TxtRecord } from
 import { maybeSecret, redact } from './redact.js';
 
 const CALL_DEADLINE_MS = 300_000;
+/** Nothing is known of a module's DNS host. This is lego's pause before its first check. */
+const SETTLE_SECONDS = 2;
 
 const Seconds = v.optional(v.pipe(v.number(), v.finite(), v.gtValue(0)));
 const Server = v.pipe(
@@ -14,11 +16,12 @@ const Server = v.pipe(
 );
 const Settings = v.object({
   needsZone: v.optional(v.boolean()),
+  removesWholeName: v.optional(v.boolean()),
   resolvers: v.optional(v.array(Server)),
   propagationTimeoutSeconds: Seconds,
   pollingIntervalSeconds: Seconds,
   sequenceIntervalSeconds: Seconds,
-  settleSeconds: v.optional(v.pipe(v.number(), v.finite(), v.minValue(0))),
+  settleSeconds: v.optional(v.pipe(v.number(), v.finite(), v.minValue(0)), SETTLE_SECONDS),
   maxValuesPerName: v.optional(v.pipe(v.number(), v.integer(), v.minValue(1))),
 });
 

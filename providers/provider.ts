@@ -30,6 +30,12 @@ export interface DnsProvider {
   settleSeconds?: number;
   /** How many values one name can hold. Challenges beyond that take turns. */
   maxValuesPerName?: number;
+  /** `remove` may take all the values at a name, so orders that share a name take turns. */
+  removesWholeName?: boolean;
+  /** The only zones to write to when `dnsZone` is not set, and the setting that lists them. */
+  allowedZones?: { zones: string[]; setting: string };
+  /** A line for `check` to show. */
+  note?: string;
   close?(): Promise<void>;
 }
 

@@ -1,5 +1,5 @@
 import { RCODE, rcodeName } from '../src/dns/message.js';
-import { canonical } from '../src/dns/names.js';
+import { canonical, isPlainName } from '../src/dns/names.js';
 import { formatServer, parseServer, type DnsServer } from '../src/dns/servers.js';
 import {
   TSIG_ALGORITHMS,
@@ -13,8 +13,10 @@ import { sendUpdate, type TxtUpdate, type UpdateResult } from '../src/dns/update
 import { CertkeepError, printable } from '../src/system/errors.js';
 import { createLimiter, finishAll, retry } from '../src/system/retry.js';
 import { SECOND } from '../src/system/time.js';
+import { Refusal } from './api.js';
 import { chunksOf, groupBy } from './batch.js';
-import type { Credentials, DnsProvider, ProviderContext, TxtRecord } from './provider.js';
+import { gateFor, type BuiltInContext } from './kit/gate.js';
+import type { Credentials, DnsProvider, TxtRecord } from './provider.js';
 import { readVariables, type Variables } from './variables.js';
 
 /** Where each part of the key was set, for errors. */
@@ -63,6 +65,10 @@ function readKeyStatement(
     algorithm: variables.where('RFC2136_TSIG_ALGORITHM'),
     secret: variables.where('RFC2136_TSIG_SECRET'),
   };
+  if (/^gss-tsig/i.test(variables.get('RFC2136_TSIG_ALGORITHM') ?? '')) {
+    const hint = 'Use a TSIG key, or exec with `nsupdate -g`.';
+    throw invalid(`${sources.algorithm} asks for GSS-TSIG, which certkeep lacks`, hint);
+  }
   if (!(variables.get('RFC2136_TSIG_KEY') ?? variables.get('RFC2136_TSIG_SECRET'))) {
     return { sources };
   }
@@ -93,9 +99,9 @@ function toKey(statement: KeyStatement, sources: KeySources): TsigKey {
   return { name, algorithm, secret };
 }
 
-type Refusal = [code: string, cause: string, hint: string];
+type Objection = [code: string, cause: string, hint: string];
 
-function signatureRefusal({ verdict, rcode }: UpdateResult, target: Target): Refusal | undefined {
+function signatureRefusal({ verdict, rcode }: UpdateResult, target: Target): Objection | undefined {
   const { key, sources } = target;
   if (!key || !verdict || verdict.kind === 'verified') return undefined;
   const { name, algorithm } = key;
@@ -126,6 +132,15 @@ function signatureRefusal({ verdict, rcode }: UpdateResult, target: Target): Ref
     }
     case 'unsigned':
     case 'forged': {
+      // PowerDNS says no more than this of a key that it cannot verify.
+      if (rcode === RCODE.REFUSED && verdict.kind === 'unsigned') {
+        return [
+          'dns-update-refused',
+          `it did not accept the TSIG key "${printable(name)}" for hmac-${algorithm.hash} (an unsigned REFUSED)`,
+          `Check ${sources.name}, ${sources.secret} and ${sources.algorithm} against the server's key. ` +
+            'PowerDNS also needs dnsupdate=yes, and this host in allow-dnsupdate-from.',
+        ];
+      }
       // Servers do not sign some refusals, and believing a false one does no harm.
       if (rcode !== RCODE.NOERROR) return undefined;
       const fault = verdict.kind === 'unsigned' ? 'is not signed' : 'has a wrong signature';
@@ -135,7 +150,11 @@ function signatureRefusal({ verdict, rcode }: UpdateResult, target: Target): Ref
   }
 }
 
-function rcodeRefusal(rcode: number, zone: string, { key, sources }: Target): Refusal | undefined {
+function rcodeRefusal(
+  rcode: number,
+  zone: string,
+  { key, sources }: Target,
+): Objection | undefined {
   const name = rcodeName(rcode);
   if (rcode === RCODE.NOERROR) return undefined;
   if (!key && (rcode === RCODE.REFUSED || rcode === RCODE.NOTAUTH)) {
@@ -160,10 +179,25 @@ function checkResult(result: UpdateResult, zone: string, target: Target): void {
   const [code, cause, hint] = refusal;
   const verb = result.rcode === RCODE.NOERROR ? 'did not confirm' : 'refused';
   const message = `${formatServer(target.server)} ${verb} the DNS update: ${cause}`;
+  // An unsigned REFUSED may concern this zone alone.
+  if (code === 'tsig-bad-key' || code === 'tsig-bad-secret')
+    throw new Refusal(code, message, { hint });
   throw new CertkeepError(code, message, { hint, transient: result.rcode === RCODE.SERVFAIL });
 }
 
-export default function rfc2136({ credentials }: ProviderContext): DnsProvider {
+function allowedZonesOf(variables: Variables): DnsProvider['allowedZones'] {
+  const zones = variables
+    .get('RFC2136_ZONES')
+    ?.match(/[^\s,]+/g)
+    ?.map(canonical);
+  if (!zones) return undefined;
+  const setting = variables.where('RFC2136_ZONES');
+  if (zones.every(isPlainName)) return { zones, setting };
+  throw invalid(`${setting} is not a list of zones`, 'Write their names with commas between.');
+}
+
+export default function rfc2136(context: BuiltInContext): DnsProvider {
+  const { credentials } = context;
   const variables = readVariables('rfc2136', credentials);
   const server = parseServer(variables.need('RFC2136_NAMESERVER').trim());
   if (!server) {
@@ -172,6 +206,8 @@ export default function rfc2136({ credentials }: ProviderContext): DnsProvider {
   }
   const { statement, sources } = readKeyStatement(variables, credentials);
   const target = { server, sources, key: statement && toKey(statement, sources) };
+  const gate = gateFor(context, variables, JSON.stringify([server, statement]));
+  const sequenceIntervalSeconds = variables.number('RFC2136_SEQUENCE_INTERVAL');
   const ttl = variables.number('RFC2136_TTL');
   const timeoutMs = variables.number('RFC2136_DNS_TIMEOUT') * SECOND;
 
@@ -181,7 +217,12 @@ export default function rfc2136({ credentials }: ProviderContext): DnsProvider {
         const options = { ...target, signal, timeoutMs, now: Date.now() };
         checkResult(await sendUpdate({ ...update, records }, options), update.zone, target);
       };
-      await retry(attempt, { signal, attempts: 2 });
+      // Only the gate's hold is wanted: behind its four places, a silent server would cost hours.
+      await gate.send(() => Promise.resolve(), signal);
+      await retry(attempt, { signal, attempts: 2 }).catch((error: unknown) => {
+        if (error instanceof Refusal) gate.refuse(error);
+        throw error;
+      });
     }
   }
 
@@ -198,6 +239,8 @@ export default function rfc2136({ credentials }: ProviderContext): DnsProvider {
       return finishAll(updates.map((update) => inTurn(() => changeZone(update, signal))));
     },
     resolvers: [formatServer(server)],
+    allowedZones: allowedZonesOf(variables),
     ...variables.timing,
+    ...(sequenceIntervalSeconds > 0 && { sequenceIntervalSeconds }),
   };
 }

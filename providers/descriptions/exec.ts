@@ -1,5 +1,5 @@
 import type { ProviderDescription } from '../description.js';
-import { prefixed, rawMode, seconds, timing } from '../description.js';
+import { prefixed, rawMode, seconds, sequenceInterval, timing } from '../description.js';
 
 const program = prefixed('EXEC');
 
@@ -12,12 +12,7 @@ export const exec: ProviderDescription = {
     { names: program('PATH'), about: 'The program' },
     rawMode(program),
     seconds(program('TIMEOUT'), 'Seconds that one call may take', 300),
-    {
-      names: program('SEQUENCE_INTERVAL'),
-      about: 'Above 0, names are proved in turn, this many seconds apart',
-      form: 'count',
-      default: '0',
-    },
+    sequenceInterval(program),
     ...timing(program, 60, 2),
   ],
 };

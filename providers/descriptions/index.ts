@@ -13,12 +13,14 @@ import { hetzner } from './hetzner.js';
 import { httpreq } from './httpreq.js';
 import { inwx } from './inwx.js';
 import { ovh } from './ovh.js';
+import { pdns } from './pdns.js';
 import { porkbun } from './porkbun.js';
 import { rfc2136 } from './rfc2136.js';
 import { route53 } from './route53.js';
 
 export const DESCRIPTIONS: Record<ProviderName, ProviderDescription> = {
   rfc2136,
+  pdns,
   cloudflare,
   route53,
   inwx,

@@ -71,7 +71,9 @@ class Fulfilment {
   async #prove(): Promise<OrderState> {
     const { signer, request, order } = this;
     const authorizations = await fetchAuthorizations(signer, order);
-    const rounds = roundsOf(tasksFor(authorizations, request, signer.keyPem), request.solver);
+    const all = tasksFor(authorizations, request, signer.keyPem);
+    await request.solver.prepare?.(all.map(({ challenge }) => challenge));
+    const rounds = roundsOf(all, request.solver);
     for (const { tasks, pauseMs } of rounds.slice(0, -1)) {
       await this.#answer(tasks);
       for (const task of tasks) await awaitValidation(signer, task);

@@ -1,64 +1,115 @@
-import type { DnsProvider, TxtRecord } from '../../providers/provider.js';
+import type { Credentials, DnsProvider, TxtRecord } from '../../providers/provider.js';
 import type { DnsSettings } from '../config/settings.js';
-import { canonical, isWithin } from '../dns/names.js';
-import type { Resolver } from '../dns/query.js';
-import { cnamesFrom, findZone } from '../dns/zones.js';
-import type { Context, Logger } from '../system/context.js';
-import { CertkeepError, errnoOf, messageOf } from '../system/errors.js';
+import { canonical } from '../dns/names.js';
+import type { Context } from '../system/context.js';
+import { CertkeepError, messageOf } from '../system/errors.js';
 import { retry } from '../system/retry.js';
 import { formatDuration, MINUTE, SECOND } from '../system/time.js';
 import { dnsRecordOf, forEachName, type Method } from './method.js';
+import type { Claim, NameTurns } from './name-turns.js';
+import { locate, placeAt, type Place, type Search } from './placement.js';
 import { awaitPropagation } from './propagation.js';
 import type { Challenge } from './solver.js';
 
-interface Search {
-  resolver: Resolver;
-  zone: string | undefined;
-  needsZone: boolean;
-  log: Logger;
+interface Answer {
+  challenge: Challenge;
+  place: Place;
+}
+
+/** A provider, and what one certificate uses it with. */
+export interface DnsHost {
+  provider: DnsProvider;
+  dns: DnsSettings;
+  credentials: Credentials;
+  turns: NameTurns;
 }
 
 /** Most providers remove one record at a time, and a certificate may have a thousand. */
 const CLEAN_UP_MS_PER_RECORD = 5 * SECOND;
+/** With no more room than this, a host pushes the oldest value out, whoever still needs it. */
+const FEW_VALUES = 2;
+/** Such hosts tell the oldest value by a time in whole seconds. */
+const SHORTEST_REST_MS = 1100;
 
-/** The name and those it leads to. A lookup may fail if nothing else depends on the resolver. */
-async function cnameChain(name: string, search: Search): Promise<string[]> {
-  const chain = [name];
-  try {
-    for await (const target of cnamesFrom(name, search.resolver)) chain.push(target);
-  } catch (error) {
-    const isLookup = ['dns-lookup-failed', 'dns-unreachable'].includes(errnoOf(error) ?? '');
-    if (!isLookup || (search.needsZone && search.zone === undefined)) throw error;
-    search.log.debug(`taking ${chain.at(-1) ?? name} for no CNAME: ${messageOf(error)}`);
-  }
-  return chain;
+function recordOf({ challenge, place: { name, zone } }: Answer): TxtRecord {
+  const { domain, value } = dnsRecordOf(challenge);
+  const { token, keyAuthorization } = challenge;
+  return { name, zone, domain, value, token, keyAuthorization };
 }
 
-/** Where the record for a challenge's name really goes. */
-async function locate(start: string, search: Search): Promise<{ name: string; zone: string }> {
-  const { zone, needsZone, resolver } = search;
-  const chain = await cnameChain(start, search);
-  const last = chain.at(-1) ?? start;
-  if (zone === undefined) {
-    return { name: last, zone: needsZone ? await findZone(last, resolver) : '' };
-  }
-  const name = chain.findLast((each) => isWithin(each, zone));
-  if (name !== undefined) return { name, zone: needsZone ? zone : '' };
-  throw new CertkeepError('dns-zone-mismatch', `${last} is not in dnsZone, which is ${zone}`, {
-    hint: `Correct dnsZone, or make ${start} a CNAME for a name in that zone.`,
-  });
+function searchOf({ provider, dns, credentials }: DnsHost, { signal, log }: Context): Search {
+  const own = dns.zone === undefined ? undefined : [canonical(dns.zone)];
+  return {
+    resolver: { resolvers: dns.resolvers, authorities: provider.resolvers, signal },
+    allowed: own ? { zones: own, setting: 'dnsZone' } : provider.allowedZones,
+    needsZone: provider.needsZone ?? true,
+    followsCnames: !/^(1|t|true)$/i.test(credentials.get('LEGO_DISABLE_CNAME_SUPPORT') ?? ''),
+    // That target is often an apex, whose SPF record would go too. Hosts of few values keep none.
+    triesWildcards:
+      !provider.removesWholeName || (provider.maxValuesPerName ?? Infinity) <= FEW_VALUES,
+    log,
+  };
 }
 
-async function recordsFor(challenges: Challenge[], search: Search): Promise<TxtRecord[]> {
+async function answersFor(challenges: Challenge[], search: Search): Promise<Answer[]> {
   const { signal } = search.resolver;
-  const wanted = challenges.map((challenge) => ({ ...challenge, ...dnsRecordOf(challenge) }));
+  const wanted = challenges.map((challenge) => ({ challenge, name: dnsRecordOf(challenge).name }));
   const groups = await forEachName(wanted, async (start, atName) => {
     const place = await retry(() => locate(start, search), { signal, attempts: 2 });
-    return atName.map(({ domain, value, token, keyAuthorization }) => {
-      return { ...place, domain, value, token, keyAuthorization };
-    });
+    return atName.map(({ challenge }) => ({ challenge, place }));
   });
   return groups.flat();
+}
+
+async function pastWildcards(answers: Answer[], search: Search): Promise<Answer[]> {
+  const moved: Answer[] = [];
+  for (const { challenge, place } of answers) {
+    const next = place.beyond === undefined ? place : await placeAt(place.beyond, search);
+    moved.push({ challenge, place: next });
+  }
+  return moved;
+}
+
+/** Another run may have written at either end of a wildcard CNAME, and one end may well refuse. */
+async function removeAtBothEnds(answers: Answer[], provider: DnsProvider, search: Search) {
+  if (answers.length === 0) return;
+  const remove = (some: Answer[]) => provider.remove(some.map(recordOf), search.resolver.signal);
+  const [near] = await Promise.allSettled([remove(answers)]);
+  const [far] = await Promise.allSettled([pastWildcards(answers, search).then(remove)]);
+  if (near.status === 'rejected' && far.status === 'rejected') throw near.reason;
+}
+
+/** The answers by each name at which their values may end up. */
+function byName(answers: Answer[]): Map<string, Answer[]> {
+  const groups = new Map<string, Answer[]>();
+  for (const answer of answers) {
+    const { name, seenAt = name, beyond } = answer.place;
+    for (const each of beyond === undefined ? [seenAt] : [seenAt, beyond]) {
+      groups.set(each, [...(groups.get(each) ?? []), answer]);
+    }
+  }
+  return groups;
+}
+
+/** How many values one name of this provider takes at a time. */
+function roomOf({ sequenceIntervalSeconds, maxValuesPerName = Infinity }: DnsProvider): number {
+  return sequenceIntervalSeconds === undefined ? maxValuesPerName : 1;
+}
+
+function restOf(provider: DnsProvider): number {
+  const least = roomOf(provider) <= FEW_VALUES ? SHORTEST_REST_MS : 0;
+  return (provider.sequenceIntervalSeconds ?? 0) * SECOND || least;
+}
+
+function claimsOf(answers: Answer[], provider: DnsProvider): Claim[] {
+  const room = roomOf(provider);
+  const isAlone = room <= FEW_VALUES || provider.removesWholeName;
+  if (!isAlone && room === Infinity) return [];
+  return [...byName(answers)].map(([name, { length }]) => ({
+    name,
+    share: isAlone ? 1 : Math.min(length / room, 1),
+    restMs: restOf(provider),
+  }));
 }
 
 async function withinCleanUpTime(count: number, work: (signal: AbortSignal) => Promise<void>) {
@@ -74,41 +125,115 @@ async function withinCleanUpTime(count: number, work: (signal: AbortSignal) => P
 }
 
 /** DNS-01 (RFC 8555 section 8.4) through whoever hosts the zone. */
-export function providerMethod(provider: DnsProvider, dns: DnsSettings, context: Context): Method {
-  const searchUntil = (signal: AbortSignal): Search => ({
-    resolver: { resolvers: dns.resolvers, authorities: provider.resolvers, signal },
-    zone: dns.zone === undefined ? undefined : canonical(dns.zone),
-    needsZone: provider.needsZone ?? true,
-    log: context.log,
-  });
-  /** By token. A CNAME may change before the clean-up, and a token with no record left nothing. */
-  const placed = new Map<string, TxtRecord | undefined>();
-  const { sequenceIntervalSeconds: pause } = provider;
-  return {
-    pauseMs: pause === undefined ? undefined : pause * SECOND,
-    async present(challenges) {
-      for (const { token } of challenges) placed.set(token, placed.get(token));
-      const search = searchUntil(context.signal);
-      const records = await recordsFor(challenges, search);
-      for (const record of records) {
-        placed.set(record.token, record);
-        context.log.debug(`adding a TXT record at ${record.name}`);
+export class ProviderMethod implements Method {
+  readonly #search: Search;
+  /** By token, from the first look-up to the clean-up: a CNAME may change in between. */
+  readonly #located = new Map<string, Answer>();
+  /** By token, what the provider was asked to add. A token with an empty list left nothing. */
+  readonly #written = new Map<string, TxtRecord[]>();
+  /** The domains whose values do not fit beside the order's others. */
+  readonly #crowded = new Set<string>();
+
+  constructor(
+    readonly host: DnsHost,
+    readonly context: Context,
+  ) {
+    this.#search = searchOf(host, context);
+  }
+
+  get note(): string | undefined {
+    return this.host.provider.note;
+  }
+
+  async prepare(challenges: Challenge[]): Promise<void> {
+    const room = roomOf(this.host.provider);
+    if (room === 1 || challenges.length <= room) return;
+    for (const answers of byName(await this.#locate(challenges)).values()) {
+      for (const { challenge } of answers.slice(room - 1)) {
+        if (answers.length > room) this.#crowded.add(challenge.domain);
       }
-      await provider.add(records, context.signal);
-      await awaitPropagation(records, {
-        dns,
-        provider,
-        resolver: search.resolver,
-        log: search.log,
+    }
+  }
+
+  pauseAfter(domain: string): number | undefined {
+    const { provider } = this.host;
+    return roomOf(provider) === 1 || this.#crowded.has(domain) ? restOf(provider) : undefined;
+  }
+
+  async claimsFor(challenges: Challenge[]): Promise<Claim[]> {
+    return claimsOf(await this.#locate(challenges), this.host.provider);
+  }
+
+  async present(challenges: Challenge[]): Promise<void> {
+    const answers = await this.#locate(challenges);
+    try {
+      await this.#publish(answers);
+    } catch (error) {
+      const { log, signal } = this.context;
+      if (signal.aborted || answers.every(({ place }) => place.beyond === undefined)) throw error;
+      // The wildcard CNAME may be a delegation after all, to the one zone that we can write to.
+      log.debug(`following the wildcard CNAME after all: ${messageOf(error)}`);
+      await this.#publishBeyond(answers).catch(() => {
+        throw error;
       });
-    },
-    async cleanUp(challenges) {
-      const leftOver = challenges.filter(({ token }) => !placed.has(token));
-      const records = challenges.flatMap(({ token }) => placed.get(token) ?? []);
-      await withinCleanUpTime(challenges.length, async (signal) => {
-        records.push(...(await recordsFor(leftOver, searchUntil(signal))));
+    }
+  }
+
+  async cleanUp(challenges: Challenge[]): Promise<void> {
+    const { provider, turns } = this.host;
+    const leftOver = challenges.filter(({ token }) => !this.#written.has(token));
+    const records = challenges.flatMap(({ token }) => this.#written.get(token) ?? []);
+    for (const { token } of challenges) this.#located.delete(token);
+    await withinCleanUpTime(challenges.length, async (signal) => {
+      const search = searchOf(this.host, { ...this.context, signal });
+      const old = await answersFor(leftOver, search);
+      const needsTurn = provider.removesWholeName ?? roomOf(provider) === 1;
+      const endTurn = await turns(needsTurn ? claimsOf(old, provider) : [], signal);
+      try {
+        const plain = old.filter(({ place }) => place.beyond === undefined);
+        records.push(...plain.map(recordOf));
         if (records.length > 0) await provider.remove(records, signal);
-      });
-    },
-  };
+        await removeAtBothEnds(
+          old.filter((answer) => !plain.includes(answer)),
+          provider,
+          search,
+        );
+      } finally {
+        endTurn();
+      }
+    });
+  }
+
+  async #locate(challenges: Challenge[]): Promise<Answer[]> {
+    for (const { token } of challenges) this.#written.set(token, this.#written.get(token) ?? []);
+    const unknown = challenges.filter(({ token }) => !this.#located.has(token));
+    for (const answer of await answersFor(unknown, this.#search)) {
+      this.#located.set(answer.challenge.token, answer);
+    }
+    return challenges.flatMap(({ token }) => this.#located.get(token) ?? []);
+  }
+
+  async #publish(answers: Answer[]): Promise<void> {
+    const { provider, dns } = this.host;
+    const { log, signal } = this.context;
+    const records = answers.map(recordOf);
+    for (const record of records) {
+      this.#written.set(record.token, [record]);
+      log.debug(`adding a TXT record at ${record.name}`);
+    }
+    await provider.add(records, signal);
+    const expected = answers.map((answer) => {
+      const { name, zone, seenAt = name } = answer.place;
+      return { name: seenAt, zone: seenAt === name ? zone : '', value: recordOf(answer).value };
+    });
+    await awaitPropagation(expected, { dns, provider, resolver: this.#search.resolver, log });
+  }
+
+  async #publishBeyond(answers: Answer[]): Promise<void> {
+    const moved = await pastWildcards(answers, this.#search);
+    // A zone that refused the records refuses their removal too.
+    const first = answers.filter(({ place }) => place.beyond !== undefined).map(recordOf);
+    await this.host.provider.remove(first, this.context.signal).catch(() => undefined);
+    await this.#publish(moved);
+  }
 }

@@ -1,11 +1,14 @@
 import { createHash } from 'node:crypto';
 import { createLimiter, finishAll } from '../system/retry.js';
+import type { Claim } from './name-turns.js';
 import type { Challenge, Solver } from './solver.js';
 
 /** One way of answering challenges. A solver has one for each distinct choice of its certificate. */
-export interface Method extends Pick<Solver, 'present' | 'cleanUp'> {
-  /** As `Solver.pauseAfter`. */
-  pauseMs?: number | undefined;
+export interface Method
+  extends Pick<Solver, 'prepare' | 'present' | 'cleanUp'>, Partial<Pick<Solver, 'pauseAfter'>> {
+  /** The DNS names at which these answers must take turns with other orders. */
+  claimsFor?(challenges: Challenge[]): Promise<Claim[]>;
+  note?: string | undefined;
 }
 
 export function digestOf({ keyAuthorization }: Challenge): Buffer {

@@ -1,6 +1,7 @@
 import type { DnsProvider } from '../../providers/provider.js';
 import type { DnsSettings } from '../config/settings.js';
-import { whyMissing, type Lack } from '../dns/presence.js';
+import { canonical, isWithin } from '../dns/names.js';
+import { isDown, whyMissing, type Lack } from '../dns/presence.js';
 import type { Resolver } from '../dns/query.js';
 import { serversOrSystem, toServer, type DnsServer } from '../dns/servers.js';
 import { findNameServers, findZone, type NameServer } from '../dns/zones.js';
@@ -19,7 +20,10 @@ interface Expected {
 
 export interface PropagationOptions {
   dns: DnsSettings;
-  provider?: Pick<DnsProvider, 'propagationTimeoutSeconds' | 'pollingIntervalSeconds'>;
+  provider?: Pick<
+    DnsProvider,
+    'propagationTimeoutSeconds' | 'pollingIntervalSeconds' | 'settleSeconds'
+  >;
   resolver: Resolver;
   log: Logger;
 }
@@ -35,6 +39,10 @@ interface Check {
 const DEFAULT_TIMEOUT_SECONDS = 120;
 const DEFAULT_INTERVAL_SECONDS = 2;
 const REASONS_SHOWN = 4;
+/** Checks are this close at first. Later they are a tenth of the time so far apart. */
+const QUICK_POLL_MS = 250;
+/** However many names wait, name servers get no more than 200 queries a second from one order. */
+const MS_PER_QUERY = 5;
 
 function unnamed(address: DnsServer): NameServer {
   return { name: '', addresses: [address] };
@@ -60,7 +68,8 @@ async function checksFor(records: Expected[], options: PropagationOptions): Prom
   const byZone = new Map<string, Promise<NameServer[]>>();
   const authorities = async (name: string, known = ''): Promise<NameServer[]> => {
     if (dns.propagationServers.length > 0) return dns.propagationServers.map(toServer).map(unnamed);
-    const zone = known || (dns.zone ?? (await findZone(name, resolver)));
+    const given = canonical(dns.zone ?? '');
+    const zone = known || (given && isWithin(name, given) ? given : await findZone(name, resolver));
     const servers = byZone.get(zone) ?? authoritiesOf(zone, options);
     byZone.set(zone, servers);
     return servers;
@@ -93,31 +102,74 @@ function timedOut(pending: Check[], seconds: number): CertkeepError {
   return new CertkeepError('dns-propagation-timeout', message, { hint });
 }
 
-/** Resolves the moment that every server the CA might ask has every record. */
+/** Asks once about each check, and notes on it what is lacking. */
+async function askAll(checks: Check[], deadline: number, signal: AbortSignal): Promise<void> {
+  // A silent server costs seconds for each name, so it gets one chance in a round.
+  const silent = new Map<string, Lack>();
+  const ask = async (check: Check): Promise<void> => {
+    const server = JSON.stringify(check.server.addresses);
+    if (silent.has(server)) check.lack = silent.get(server);
+    else if (performance.now() > deadline && checks.some(({ lack }) => lack && !isDown(lack))) {
+      check.lack ??= { kind: 'absent', problem: 'no time was left to ask' };
+    } else check.lack = await whyMissing(check.server, check, signal);
+    if (check.lack?.kind === 'silent') silent.set(server, check.lack);
+  };
+  await forEachName(checks, (_, atName) => Promise.all(atName.map(ask)));
+}
+
+/** The checks that stand in the way: all but those of a server that is down beside one that is up. */
+function blocking(checks: Check[]): Check[] {
+  const seen = new Set(checks.filter(({ lack }) => !lack).map(({ name }) => name));
+  return checks.filter(({ name, lack }) => lack && !(isDown(lack) && seen.has(name)));
+}
+
+async function awaitServers(checks: Check[], options: PropagationOptions): Promise<void> {
+  const { provider, resolver, log } = options;
+  const { signal } = resolver;
+  const seconds = provider?.propagationTimeoutSeconds ?? DEFAULT_TIMEOUT_SECONDS;
+  const slowestMs = (provider?.pollingIntervalSeconds ?? DEFAULT_INTERVAL_SECONDS) * SECOND;
+  const start = performance.now();
+  const deadline = start + seconds * SECOND;
+  let pending = checks;
+  const round = async (pauseAtLeast: (ms: number) => void): Promise<true | undefined> => {
+    await askAll(pending, deadline, signal);
+    pending = pending.filter(({ lack }) => lack);
+    if (!pending[0]) return true;
+    log.debug(`waiting for the TXT record at ${pending[0].name}: ${describe(pending[0])}`);
+    const now = performance.now();
+    const pause = Math.max((now - start) / 10, pending.length * MS_PER_QUERY);
+    pauseAtLeast(Math.min(pause, slowestMs, (deadline - now) / 2));
+    return undefined;
+  };
+  const late = new Error('time is up');
+  const pace = {
+    timeoutMs: seconds * SECOND,
+    firstMs: 25,
+    maxMs: Math.min(QUICK_POLL_MS, slowestMs),
+  };
+  try {
+    await poll(round, { ...pace, signal, onTimeout: () => late });
+  } catch (error) {
+    if (error !== late) throw error;
+    if (blocking(checks).length > 0) throw timedOut(blocking(checks), seconds);
+    const reasons = [...new Set(pending.map(describe))].slice(0, REASONS_SHOWN).join('; ');
+    log.warn(`going on, as every name server that answers has the TXT record: ${reasons}`, {
+      code: 'dns-server-down',
+      hint: "Repair that server, or take it out of the zone's NS records.",
+    });
+  }
+}
+
+/** Resolves once every server that the CA might ask has every record. */
 export async function awaitPropagation(
   records: Expected[],
   options: PropagationOptions,
 ): Promise<void> {
   const { dns, provider, resolver, log } = options;
-  const { signal } = resolver;
-  const seconds = provider?.propagationTimeoutSeconds ?? DEFAULT_TIMEOUT_SECONDS;
-  const maxMs = (provider?.pollingIntervalSeconds ?? DEFAULT_INTERVAL_SECONDS) * SECOND;
-  const deadline = performance.now() + seconds * SECOND;
-  let pending = await checksFor(records, options);
-  const onTimeout = (): Error => timedOut(pending, seconds);
-  const ask = async (check: Check): Promise<void> => {
-    // With many names and a silent server, a single round can outlast the whole wait.
-    if (performance.now() > deadline && pending.some(({ lack }) => lack)) {
-      check.lack ??= { kind: 'unknown', problem: 'no time was left to ask' };
-    } else check.lack = await whyMissing(check.server, check, signal);
-  };
-  const round = async (): Promise<true | undefined> => {
-    await forEachName(pending, (_, checks) => Promise.all(checks.map(ask)));
-    pending = pending.filter(({ lack }) => lack);
-    if (!pending[0]) return true;
-    log.debug(`waiting for the TXT record at ${pending[0].name}: ${describe(pending[0])}`);
-    return undefined;
-  };
-  await poll(round, { signal, timeoutMs: seconds * SECOND, firstMs: 25, maxMs, onTimeout });
-  if (dns.propagationWaitSeconds) await sleep(dns.propagationWaitSeconds * SECOND, signal);
+  await awaitServers(await checksFor(records, options), options);
+  // Hosted DNS is anycast: the CA asks other machines than those that answered here.
+  const seconds = dns.propagationWaitSeconds ?? provider?.settleSeconds ?? 0;
+  if (seconds === 0) return;
+  log.debug(`letting the TXT records settle for ${String(seconds)} s`);
+  await sleep(seconds * SECOND, resolver.signal);
 }

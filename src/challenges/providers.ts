@@ -1,4 +1,5 @@
 import { isAbsolute } from 'node:path';
+import { hookOf } from '../../providers/acme-sh/names.js';
 import { builtInProvider, PROVIDER_NAMES, type ProviderName } from '../../providers/catalog.js';
 import { createGates, type BuiltInContext } from '../../providers/kit/gate.js';
 import type { Credentials, DnsProvider } from '../../providers/provider.js';
@@ -14,6 +15,7 @@ export interface Providers {
     nameOrPath: string,
     credentials: Credentials & { digest: string },
     log: Pick<Logger, 'debug' | 'warn'>,
+    stateDir: string,
   ): Promise<DnsProvider>;
   close(): Promise<void>;
 }
@@ -22,6 +24,7 @@ type Factory = (context: BuiltInContext) => DnsProvider | Promise<DnsProvider>;
 
 const BUILT_IN: Record<ProviderName, () => Promise<{ default: Factory }>> = {
   rfc2136: () => import('../../providers/rfc2136.js'),
+  pdns: () => import('../../providers/pdns.js'),
   cloudflare: () => import('../../providers/cloudflare.js'),
   route53: () => import('../../providers/route53.js'),
   inwx: () => import('../../providers/inwx.js'),
@@ -49,12 +52,22 @@ function withFewCalls(provider: DnsProvider): DnsProvider {
   };
 }
 
-async function openProvider(nameOrPath: string, context: BuiltInContext): Promise<DnsProvider> {
+async function openProvider(
+  nameOrPath: string,
+  context: BuiltInContext,
+  stateDir: string,
+): Promise<DnsProvider> {
   const name = builtInProvider(nameOrPath);
   if (name) return (await BUILT_IN[name]()).default(context);
+  const hook = hookOf(nameOrPath);
+  if (hook) {
+    const { openHook } = await import('../../providers/acme-sh/bridge.js');
+    const { workspaceIn } = await import('./workspace.js');
+    return openHook(hook, context, workspaceIn(stateDir));
+  }
   if (!isAbsolute(nameOrPath)) {
     throw new CertkeepError('provider-unknown', `no DNS provider "${printable(nameOrPath)}"`, {
-      hint: `Use one of ${PROVIDER_NAMES.join(', ')}, or the path of a module.`,
+      hint: `Use one of ${PROVIDER_NAMES.join(', ')}, acme.sh:dns_NAME, or the path of a module.`,
     });
   }
   const { openOwnModule } = await import('../../providers/own-module.js');
@@ -65,7 +78,7 @@ export function openProviders(): Providers {
   const opened = new Map<string, Promise<DnsProvider>>();
   const gates = createGates();
   return {
-    get(nameOrPath, credentials, log) {
+    get(nameOrPath, credentials, log, stateDir) {
       const name = builtInProvider(nameOrPath);
       for (const { message, hint } of name ? ignoredVariables(name, credentials) : []) {
         log.warn(message, { code: 'variable-ignored', hint });
@@ -73,7 +86,7 @@ export function openProviders(): Providers {
       const key = `${credentials.digest} ${nameOrPath}`;
       let provider = opened.get(key);
       if (!provider) {
-        provider = openProvider(nameOrPath, { credentials, log, gates });
+        provider = openProvider(nameOrPath, { credentials, log, gates }, stateDir);
         opened.set(key, provider);
         provider.catch(() => opened.delete(key));
       }

@@ -13,6 +13,10 @@ export interface Challenge {
 /** Proves the names of one certificate, each in the way that its settings choose. */
 export interface Solver {
   typeFor(domain: string): ChallengeType;
+  /** What `check` tells of the providers in use. */
+  notes?: string[];
+  /** Looks at all of an order's challenges, so that `pauseAfter` knows which do not fit together. */
+  prepare?(challenges: Challenge[]): Promise<void>;
   /** Defined for a name that must be proved on its own: the milliseconds before the next such. */
   pauseAfter(domain: string): number | undefined;
   /** Puts up all the answers together, and resolves once the CA can see them. */

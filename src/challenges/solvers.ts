@@ -1,3 +1,4 @@
+import { dirname } from 'node:path';
 import type { CertSettings, ChallengeSettings, DnsSettings } from '../config/settings.js';
 import type { ServedRecord } from '../dns/authority.js';
 import type { Context } from '../system/context.js';
@@ -5,6 +6,7 @@ import { CertkeepError, printable } from '../system/errors.js';
 import { finishAll } from '../system/retry.js';
 import type { AlpnAnswer } from './listen-tls.js';
 import type { Method } from './method.js';
+import { createNameTurns, type NameTurns } from './name-turns.js';
 import type { Providers } from './providers.js';
 import { createListenerPool, type ListenerPool } from './shared-listener.js';
 import type { Challenge, ChallengeType, Solver } from './solver.js';
@@ -22,6 +24,7 @@ interface Shared {
   tls: ListenerPool<AlpnAnswer>;
   dns: ListenerPool<ServedRecord[]>;
   providers?: Promise<Providers>;
+  turns: NameTurns;
   /** For providers, which outlive the certificate that first asked for them. */
   log: Context['log'];
 }
@@ -34,15 +37,23 @@ const TYPES: Record<ChallengeSettings['kind'], ChallengeType> = {
   dnsProvider: 'dns-01',
 };
 
-async function openProvider(name: string, dns: DnsSettings, shared: Shared, context: Context) {
+async function openProvider(
+  { provider: name, dns }: { provider: string; dns: DnsSettings },
+  cert: CertSettings,
+  shared: Shared,
+  context: Context,
+) {
   const { loadCredentials } = await import('../secrets/credentials.js');
   const credentials = await loadCredentials(dns, context);
   shared.providers ??= import('./providers.js').then(({ openProviders }) => openProviders());
-  return (await shared.providers).get(name, credentials, shared.log);
+  const stateDir = dirname(cert.directory);
+  const provider = await (await shared.providers).get(name, credentials, shared.log, stateDir);
+  return { provider, dns, credentials, turns: shared.turns };
 }
 
 async function openMethod(
   settings: ChallengeSettings,
+  cert: CertSettings,
   shared: Shared,
   context: Context,
 ): Promise<Method> {
@@ -58,8 +69,9 @@ async function openMethod(
       return responderMethod(shared.dns.at(settings), settings.dns, context);
     }
     case 'dnsProvider': {
-      const provider = await openProvider(settings.provider, settings.dns, shared, context);
-      return (await import('./dns-provider.js')).providerMethod(provider, settings.dns, context);
+      const host = await openProvider(settings, cert, shared, context);
+      const { ProviderMethod } = await import('./dns-provider.js');
+      return new ProviderMethod(host, context);
     }
   }
 }
@@ -84,27 +96,43 @@ async function openSolver(cert: CertSettings, shared: Shared, context: Context):
   const methods = new Map<string, Method>();
   for (const settings of settingsInUse(cert)) {
     const key = JSON.stringify(settings);
-    if (!methods.has(key)) methods.set(key, await openMethod(settings, shared, context));
+    if (!methods.has(key)) methods.set(key, await openMethod(settings, cert, shared, context));
   }
-  const inEachMethod = async (
-    step: 'present' | 'cleanUp',
+  const inEachMethod = async <T>(
     challenges: Challenge[],
-  ): Promise<void> => {
+    step: (method: Method, own: Challenge[]) => Promise<T> | undefined,
+  ): Promise<T[]> => {
     const keys = challenges.map(({ domain }) => JSON.stringify(settingsFor(cert, domain)));
-    const work = [...methods].map(async ([key, method]) => {
+    const work = [...methods].flatMap(([key, method]) => {
       const own = challenges.filter((_, index) => keys[index] === key);
-      if (own.length > 0) await method[step](own);
+      return own.length > 0 ? (step(method, own) ?? []) : [];
     });
     await finishAll(work);
+    return Promise.all(work);
   };
+  let endTurn: (() => void) | undefined;
   return {
+    notes: [...methods.values()].flatMap(({ note }) => note ?? []),
     typeFor: (domain) => TYPES[settingsFor(cert, domain).kind],
-    pauseAfter: (domain) => methods.get(JSON.stringify(settingsFor(cert, domain)))?.pauseMs,
+    async prepare(challenges) {
+      await inEachMethod(challenges, (method, own) => method.prepare?.(own));
+    },
+    pauseAfter: (domain) =>
+      methods.get(JSON.stringify(settingsFor(cert, domain)))?.pauseAfter?.(domain),
     async present(challenges) {
-      await inEachMethod('present', challenges);
+      const claims = await inEachMethod(challenges, (method, own) => method.claimsFor?.(own));
+      endTurn?.();
+      endTurn = await shared.turns(claims.flat(), context.signal);
+      await inEachMethod(challenges, (method, own) => method.present(own));
       if (challenges.some(({ type }) => type === 'http-01')) await awaitWebServer(context);
     },
-    cleanUp: (challenges) => inEachMethod('cleanUp', challenges),
+    async cleanUp(challenges) {
+      try {
+        await inEachMethod(challenges, (method, own) => method.cleanUp(own));
+      } finally {
+        endTurn?.();
+      }
+    },
   };
 }
 
@@ -113,6 +141,7 @@ export function openSolvers({ log }: Context): Solvers {
     http: createListenerPool(),
     tls: createListenerPool(),
     dns: createListenerPool(),
+    turns: createNameTurns(),
     log,
   };
   return {

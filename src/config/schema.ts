@@ -61,7 +61,7 @@ export const challengeOptions = {
   listenTLS: option(address, 'TLS-ALPN-01: answer on this address, such as `:443`.'),
   dnsProvider: option(
     kind('provider', parsed(values.parseProvider)),
-    `DNS-01: ${inCode([...PROVIDERS])}, or the path of a module.`,
+    `DNS-01: ${inCode([...PROVIDERS])}, \`acme.sh:dns_NAME\`, or the path of a module.`,
   ),
   listenDNS: option(address, 'DNS-01: answer delegated queries on this address, such as `:53`.'),
 };
@@ -84,7 +84,10 @@ const dnsOptions = {
   dnsPropagationCheck: option(flag, 'Wait until every name server of the zone has the record.'),
   dnsRecursivePropagationCheck: option(flag, 'Also wait until the resolvers return the record.'),
   dnsPropagationServers: option(dnsServers, "Servers to check instead of the zone's NS records."),
-  dnsPropagationWait: option(seconds(0), 'A further pause after those checks.'),
+  dnsPropagationWait: option(
+    seconds(0),
+    "A pause after those checks, in place of the provider's settling time.",
+  ),
 };
 
 export const perDomainSchema = mapping({ ...challengeOptions, ...dnsOptions });

@@ -56,7 +56,7 @@ export type ChallengeSettings =
   | { kind: 'listenHTTP'; address: ListenAddress }
   | { kind: 'listenTLS'; address: ListenAddress }
   | { kind: 'listenDNS'; address: ListenAddress; dns: DnsSettings }
-  /** `provider` is a built-in name, or the absolute path of a module. */
+  /** `provider` is a built-in name, `acme.sh:dns_NAME`, or the absolute path of a module. */
   | { kind: 'dnsProvider'; provider: string; dns: DnsSettings };
 
 export interface CaSettings {

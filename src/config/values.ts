@@ -1,4 +1,5 @@
 import { isIPv6 } from 'node:net';
+import { HOOK_PREFIX, hookOf, isHookName, legoTwins } from '../../providers/acme-sh/names.js';
 import { builtInProvider, PROVIDERS } from '../../providers/catalog.js';
 import { printable, UsageError } from '../system/errors.js';
 import { parseCronWindow } from './cron-window.js';
@@ -91,15 +92,22 @@ export function parseMode(text: string): number {
   return mode;
 }
 
-export const isModulePath = (provider: string): boolean => /\/|\.[cm]?js$/.test(provider);
+export const isModulePath = (provider: string): boolean =>
+  !provider.startsWith(HOOK_PREFIX) && /\/|\.[cm]?js$/.test(provider);
 
 export function parseProvider(text: string): string {
+  if (hookOf(text)) return text;
+  if (text.startsWith(HOOK_PREFIX)) refuse(`must name a hook, as in ${HOOK_PREFIX}dns_cf`);
   if (text.includes('/')) return text;
   const builtIn = builtInProvider(text.toLowerCase());
   if (builtIn) return builtIn;
+  const hook = isHookName(text) ? text : legoTwins().get(text.toLowerCase());
+  if (hook) {
+    refuse(`"${text}" is not built in: use ${HOOK_PREFIX}${hook}, with that hook's own variables`);
+  }
   return refuse(
     `"${printable(text, 40)}" is not built in (the nearest is "${nearest(text, PROVIDERS)}"): ` +
-      `use one of ${PROVIDERS.join(', ')}, or the path of a module`,
+      `use one of ${PROVIDERS.join(', ')}, ${HOOK_PREFIX}dns_NAME, or the path of a module`,
   );
 }
 

@@ -4,11 +4,14 @@ import { formatServer, type DnsServer } from './servers.js';
 import type { NameServer } from './zones.js';
 
 export interface Lack {
-  /** `partial`: the server has some of the values. `unknown`: it gave no usable answer. */
-  kind: 'absent' | 'partial' | 'unknown';
+  /** `partial`: it has some of the values. `lame`: it answers with an error. `silent`: not at all. */
+  kind: 'absent' | 'partial' | 'lame' | 'silent';
   problem: string;
 }
 type Finding = Lack | { kind: 'present' };
+
+/** A resolver passes over such a server, and asks another. */
+export const isDown = ({ kind }: Finding): boolean => kind === 'lame' || kind === 'silent';
 
 const TIMEOUT_MS = 3000;
 /** How long a server's other addresses get, once one of them has answered. */
@@ -25,7 +28,7 @@ async function inspect(
     const options = { signal, timeoutMs: TIMEOUT_MS };
     const reply = await askServer(address, { name, type: 'TXT' }, options);
     const fault = faultOf(reply);
-    if (fault) return { kind: 'unknown', problem: `${where} answers with ${fault}` };
+    if (fault) return { kind: 'lame', problem: `${where} answers with ${fault}` };
     const found = valuesAt(reply.answers, name, 'TXT');
     const count = values.filter((value) => found.includes(value)).length;
     if (count === values.length) return { kind: 'present' };
@@ -33,7 +36,7 @@ async function inspect(
     const share = `${String(count)} of its ${String(values.length)} values`;
     return { kind: 'partial', problem: `${where} has only ${share}` };
   } catch (error) {
-    return { kind: 'unknown', problem: messageOf(error) };
+    return { kind: 'silent', problem: messageOf(error) };
   }
 }
 
@@ -56,13 +59,13 @@ export async function whyMissing(
   const findings = await Promise.all(
     server.addresses.map(async (address) => {
       const finding = await inspect(address, name, values, enough.signal);
-      if (finding.kind !== 'unknown') timer ??= setTimeout(giveUp, SIBLING_WAIT_MS);
+      if (!isDown(finding)) timer ??= setTimeout(giveUp, SIBLING_WAIT_MS);
       return finding;
     }),
   );
   clearTimeout(timer);
   signal.removeEventListener('abort', giveUp);
   signal.throwIfAborted();
-  const answered = findings.filter(({ kind }) => kind !== 'unknown');
+  const answered = findings.filter((finding) => !isDown(finding));
   return (answered.length > 0 ? answered : findings).find((each) => each.kind !== 'present');
 }

@@ -1,3 +1,4 @@
+import { randomBytes } from 'node:crypto';
 import { CertkeepError, printable } from '../system/errors.js';
 import { addressesOf } from './exchange.js';
 import { TYPE } from './message.js';
@@ -27,6 +28,14 @@ export async function* cnamesFrom(name: string, resolver: Resolver): AsyncGenera
     yield target;
     current = target;
   }
+}
+
+/** Whether a wildcard made up this CNAME (RFC 4592): then a sibling that nobody set has it too. */
+export async function isWildcardCname(name: string, target: string, resolver: Resolver) {
+  const sibling = `_${randomBytes(6).toString('hex')}.${parentOf(name)}`;
+  const reply = await query(sibling, 'CNAME', resolver).catch(() => undefined);
+  resolver.signal.throwIfAborted();
+  return valuesAt(reply?.answers ?? [], sibling, 'CNAME').includes(target);
 }
 
 /** The zone that holds a name, which need not exist: the owner of the closest SOA record. */

@@ -71,7 +71,10 @@ function checksOf(cert: CertSettings, solvers: Solvers, context: Context): Check
     }
     checks.push({
       about: ['challenge', cert.challenge, Object.values(cert.perDomain)],
-      run: () => solvers.solverFor(cert, context),
+      async run() {
+        const { notes = [] } = await solvers.solverFor(cert, context);
+        for (const note of notes) context.log.info(note, { cert: cert.name });
+      },
     });
   }
   return [...checks, ...secretChecks(secrets, context)];

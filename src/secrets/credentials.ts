@@ -37,6 +37,7 @@ interface Layer {
 const PROVIDER_VARIABLES = new Set(
   Object.values(DESCRIPTIONS)
     .flatMap(({ variables }) => variables.flatMap(({ names }) => names))
+    .concat('LEGO_DISABLE_CNAME_SUPPORT', 'ACME_SH_HOME')
     .flatMap((name) => [name, `${name}_FILE`]),
 );
 /** Settings such as AWS_CONFIG_FILE and an `exec` program's LOG_FILE, which hold no secret. */

@@ -17,12 +17,17 @@ export function txtOf(...challenges) {
 }
 
 /** The solvers of one process, closed after the test, as a function from settings to a solver. */
-export function newProcess({ signal = new AbortController().signal, log } = {}) {
+export function newProcess({
+  signal = new AbortController().signal,
+  log,
+  stateDir = tempDir(),
+} = {}) {
+  const directory = join(stateDir, 'example.test');
   const context = { clock: systemClock, log: { ...silentLogger, ...log }, signal };
   const solvers = openSolvers(context);
   onTestFinished(() => solvers.close());
   return (challenge, perDomain = {}) =>
-    solvers.solverFor({ domains: ['example.test'], challenge, perDomain }, context);
+    solvers.solverFor({ domains: ['example.test'], directory, challenge, perDomain }, context);
 }
 
 export function solverFor(challenge, options) {
@@ -56,6 +61,7 @@ export function dnsSettings(server, overrides) {
     propagationCheck: true,
     recursivePropagationCheck: false,
     propagationServers: [],
+    propagationWaitSeconds: 0,
     ...overrides,
   };
 }

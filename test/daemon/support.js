@@ -24,6 +24,7 @@ export function useCa(pebbleOptions = {}, relayOptions = {}) {
       environmentFile: ca.bind.environmentFile,
       dnsResolver: ca.bind.address,
       dnsPropagationServers: [ca.bind.address],
+      dnsPropagationWait: 0,
     };
   });
   beforeEach(() => ca.relay.reset());

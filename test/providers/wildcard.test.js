@@ -31,6 +31,7 @@ async function issue(dnsProvider, variablesByDomain, { env, directory = tempDir(
     dnsProvider,
     dnsResolver: lab.bind.address,
     dnsPropagationServers: [lab.bind.address],
+    dnsPropagationWait: 0,
   };
   const config = { acceptTerms: true, defaults, certs: Object.fromEntries(certs) };
   const result = await certkeep(['-v', '-c', writeConfig(directory, config), 'issue'], {

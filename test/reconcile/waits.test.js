@@ -25,7 +25,7 @@ function execChallenge(site, script) {
   writeFileSync(program, `#!/bin/sh\ncd '${site.directory}'\n${script}\n`, { mode: 0o700 });
   writeFileSync(environmentFile, `EXEC_PATH=${program}\n`, { mode: 0o600 });
   const dns = { dnsResolver: servers.bind.address, dnsPropagationCheck: false };
-  return { dnsProvider: 'exec', environmentFile, ...dns };
+  return { dnsProvider: 'exec', environmentFile, dnsPropagationWait: 0, ...dns };
 }
 
 test('a CA that never answers gets 100 orders, and holds up no other CA', async () => {
