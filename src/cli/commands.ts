@@ -210,8 +210,8 @@ export const COMMANDS: CommandSpec[] = [
   {
     name: 'import',
     arguments: ['<client>', '<source>'],
-    choices: ['certbot', 'lego', 'nixos'],
-    summary: 'bring over accounts, certificates and settings from certbot, lego or nixos',
+    choices: ['certbot', 'lego', 'nixos', 'acme.sh'],
+    summary: 'bring over accounts, certificates and settings from certbot, lego, nixos or acme.sh',
     options: [
       option('--state-dir <dir>', 'where certkeep keeps the certificates'),
       option('--webroot <dir>', 'prove names through this webroot'),

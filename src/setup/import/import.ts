@@ -3,6 +3,7 @@ import { checkStateVersion } from '../../state/files.js';
 import type { Context } from '../../system/context.js';
 import { printable, UsageError } from '../../system/errors.js';
 import { createFiles, loadDraft } from '../new-config.js';
+import { readAcmeSh } from './acme-sh/read.js';
 import { carry } from './carry.js';
 import { readCertbot } from './certbot.js';
 import { compose } from './compose.js';
@@ -20,6 +21,7 @@ export interface Imported {
 
 function readSource(client: string, source: string, flags: ImportFlags): Promise<Found> {
   if (client === 'certbot') return readCertbot(source, flags);
+  if (client === 'acme.sh') return readAcmeSh(source, flags);
   return (client === 'lego' ? readLego : readNixos)(source, flags);
 }
 
@@ -38,7 +40,11 @@ export async function importFrom(
   const { certs, text } = await compose(found, file, flags, context);
   const { left } = found;
   if (certs.length === 0) {
-    const where = { certbot: 'holds renewal/ and live/', lego: 'holds certificates/' }[client];
+    const where = {
+      certbot: 'holds renewal/ and live/',
+      lego: 'holds certificates/',
+      'acme.sh': 'holds account.conf',
+    }[client];
     const reasons = left.filter((line) => line.includes(' is left out: '));
     throw new UsageError('import-empty', `no certificate can be imported from ${source}`, {
       hint: listOf(reasons) || (where && `Name the directory that ${where}.`),
