@@ -83,6 +83,10 @@ export interface HookVariables {
 /** From the hook's `_info` text. It is never sourced for this: some call their vendor at once. */
 export async function readHookVariables(hookFile: string): Promise<HookVariables> {
   const source = String(await readFileLimited(hookFile, 2 ** 20, 'the hook'));
+  if (/\r$/m.test(source)) {
+    const cause = `${printable(hookFile)} has Windows line ends, which sh cannot read`;
+    throw new CertkeepError('provider-failed', cause, { hint: 'Convert it with dos2unix.' });
+  }
   const info = /^dns_\w+_info='([^']*)'/m.exec(source)?.[1] ?? '';
   const blocks = [...info.matchAll(/^Options\w*:.*\n((?:[ \t]+.*\n?)+)/gm)].map(([, block = '']) =>
     [...block.matchAll(/^[ \t]+([A-Za-z_]\w*)\b[ \t]*(.*)/gm)].map(([, name = '', about = '']) => {

@@ -124,6 +124,11 @@ describe.skipIf(!hasAcmeSh)('a hook', () => {
     expect((await failureOf(openOwn(tempDir()))).text).toContain('found no acme.sh in');
   });
 
+  test('with Windows line ends is named as such', async () => {
+    const home = acmeShWith([], { dns_own: `${INFO}\n`.replaceAll('\n', '\r\n') });
+    expect((await failureOf(openOwn(home))).text).toContain('dns_own.sh has Windows line ends');
+  });
+
   test('has its variables shown by check, which neither sources it nor writes', async () => {
     const directory = tempDir();
     const home = acmeShWith([], { dns_own: `${INFO}\ntouch ${directory}/sourced` });
