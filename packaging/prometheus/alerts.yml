@@ -105,7 +105,7 @@ groups:
         expr: certkeep_cert_at_risk == 1
         labels: { severity: warning }
         annotations:
-          summary: 'Rehearsals show that the next renewal of {{ $labels.name }} would fail'
+          summary: 'Rehearsals of the next renewal of {{ $labels.name }} keep failing'
 
       - alert: CertkeepConfigRefused
         expr: certkeep_config_ok == 0

@@ -38,10 +38,12 @@ export function judge(
   const findings = found
     .filter(({ result }) => result !== 'ok')
     .map((finding): Rehearsed['findings'][number] => {
-      const { check, code = check, message, hint = null } = finding;
+      const { check, code = check, message, hint = null, fallback } = finding;
       const fails = endangers(finding, hadReached);
-      const confirmed = fails && failedBefore.some((was) => was.check === check || was.confirmed);
-      return { check, result: fails ? 'failed' : 'warning', code, message, hint, confirmed };
+      const alike = failedBefore.filter((was) => was.fallback === fallback);
+      const confirmed = fails && alike.some((was) => was.check === check || was.confirmed);
+      const result = fails ? 'failed' : 'warning';
+      return { check, result, code, message, hint, confirmed, ...(fallback && { fallback }) };
     })
     .sort((a, b) => a.result.localeCompare(b.result))
     .slice(0, MOST_FINDINGS);

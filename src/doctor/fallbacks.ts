@@ -33,7 +33,9 @@ export async function checkFallbacks(
       found.push(await attempt('caa', () => checkCaa(domain, asked, resolver)));
     }
     const { host } = new URL(fallback.ca.server);
-    all.push(...found.map((one) => ({ ...one, message: `fallback ${host}: ${one.message}` })));
+    for (const one of found) {
+      all.push({ ...one, message: `fallback ${host}: ${one.message}`, fallback: true });
+    }
   }
   return all;
 }

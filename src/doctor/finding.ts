@@ -8,6 +8,8 @@ export interface Finding {
   message: string;
   /** What to do. */
   hint?: string | undefined;
+  /** It concerns one of the `fallback` CAs. */
+  fallback?: true;
 }
 
 export function failed(check: string, error: unknown): Finding {

@@ -49,11 +49,13 @@ function confirmedIn({ watched, rehearsal, renewAt, notAfter }: CertStatus, now:
     const message = alike.map((other) => other.error?.message).join('; ');
     add({ ...error, message, event: state === 'stale' ? 'stale' : 'failure' }, address);
   }
-  for (const { confirmed, code, message, hint } of rehearsal?.findings ?? []) {
+  for (const { confirmed, code, message, hint, fallback } of rehearsal?.findings ?? []) {
     if (!confirmed) continue;
     const until = (time: string | null): string => formatDuration(Date.parse(time ?? '') - now);
     const left = `It is due in ${until(renewAt)}, and the certificate expires in ${until(notAfter)}`;
-    add({ event: 'at-risk', code, message: `the renewal would fail: ${message}. ${left}`, hint });
+    const risk = fallback ? 'if its own CA failed, so would the renewal' : 'the renewal would fail';
+    const key = fallback ? `fallback:${code}` : code;
+    add({ event: 'at-risk', code, message: `${risk}: ${message}. ${left}`, hint }, key);
   }
   return causes;
 }

@@ -40,6 +40,8 @@ const Rehearsed = v.object({
       check: v.string(),
       result: v.picklist(['warning', 'failed']),
       ...Cause.entries,
+      /** It concerns one of the `fallback` CAs. */
+      fallback: v.optional(v.boolean()),
       /** The same check failed in the rehearsal before too. */
       confirmed: v.boolean(),
     }),

@@ -1,6 +1,6 @@
 import { mkdirSync, readFileSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
-import { startBind, startNginx } from '../../pebble/servers.js';
+import { startBind, startNginx, problem, startRelay } from '../../pebble/servers.js';
 import { rehearsalDueAt, watchDueAt } from '../../src/daemon/monitor.js';
 import { judge } from '../../src/daemon/rehearsal.js';
 import { eventually } from '../support/cli.js';
@@ -27,7 +27,8 @@ async function serveWebroot(host) {
 async function prepare(host, certs) {
   const receiver = await startReceiver();
   host.configure({ notify: [{ webhook: receiver.url }], defaults: { rehearse: true }, certs });
-  expect((await host.run('issue')).status).toBe(0);
+  const { status, stderr } = await host.run('issue');
+  expect(status, stderr).toBe(0);
   ca.relay.reset();
   const start = () => {
     host.shiftClock(INTERVAL);
@@ -82,6 +83,7 @@ test('a TSIG key that the server no longer has is at risk, and recovers once rep
       async breakIt() {
         await ca.bind.stop();
         ca.bind = await startBind({ port: ca.bind.port, keys: [{ name: 'newer-key' }] });
+        ca.byDns.environmentFile = ca.bind.environmentFile;
       },
       mend: () => write(readFileSync(ca.bind.environmentFile)),
       cause: { code: expect.stringMatching(/^dns-|^tsig-/), message: /BADKEY/ },
@@ -117,6 +119,36 @@ test('a host that cannot reach its public address is told apart from a broken we
     needsAttention: false,
     rehearsal: { failures: 0, findings: [{ result: 'warning', code: 'probe-unreachable' }] },
   });
+});
+
+test("a broken fallback is told as such, and does not hide the same trouble at the certificate's own CA", async () => {
+  const [host, name] = [createHost({}), 'spare.example.test'];
+  const spare = await startRelay(ca.pebble);
+  onTestFinished(spare.stop);
+  const fallback = [{ server: spare.directoryUrl, serverCaFile: spare.caFile }];
+  const { receiver, start, told } = await prepare(host, { [name]: { ...ca.byDns, fallback } });
+  const refuse = (relay) => relay.intercept(() => problem(403, 'unauthorized', 'closed'));
+  refuse(spare);
+  await start();
+  await told(['at-risk']);
+  refuse(ca.relay);
+  await told(['at-risk', 'at-risk']);
+  const [first, second] = receiver.accepted;
+  expect(first.message).toMatch(/^if its own CA failed, so would the renewal: fallback /);
+  expect(second).toMatchObject({
+    code: first.code,
+    message: expect.stringMatching(/^the renewal would fail/),
+  });
+});
+
+test("a fallback's failures confirm none at the certificate's own CA", () => {
+  const own = { check: 'ca', result: 'failed', code: 'network', message: '' };
+  const spare = { ...own, fallback: true };
+  const last = [[spare], [spare], [own, spare]].reduce(
+    (before, findings) => judge(findings, before, { serial: 'a', at: 0 }),
+    undefined,
+  );
+  expect(last.findings.map(({ confirmed }) => confirmed)).toEqual([false, true]);
 });
 
 test('a port that closes is at risk where probes came back before, until a renewal gets through', () => {
