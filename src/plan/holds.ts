@@ -12,6 +12,8 @@ export interface Order {
   isRenewal: boolean;
   /** It replaces a certificate inside the renewal window that this CA gave (RFC 9773). */
   isInWindow: boolean;
+  /** The CA has taken it already, and may have signed it. */
+  isOpen: boolean;
 }
 
 interface Limit {
@@ -25,8 +27,8 @@ interface Limit {
   exempts?: (order: Order) => boolean;
 }
 
-const inWindow = ({ isInWindow }: Order): boolean => isInWindow;
-const renewals = ({ isRenewal, isInWindow }: Order): boolean => isRenewal || isInWindow;
+const uncounted = ({ isInWindow, isOpen }: Order): boolean => isInWindow || isOpen;
+const renewals = (order: Order): boolean => order.isRenewal || uncounted(order);
 
 /** Let's Encrypt's (letsencrypt.org/docs/rate-limits), by the fragment that its refusals link to. */
 const LIMITS: Record<string, Limit> = {
@@ -45,11 +47,11 @@ const LIMITS: Record<string, Limit> = {
     says: /too many certificates.{0,12} already issued for "/,
   },
   'new-certificates-per-exact-set-of-identifiers': {
-    ...{ scope: 'names', size: 5, period: 7 * DAY, counts: 'certificates', exempts: inWindow },
+    ...{ scope: 'names', size: 5, period: 7 * DAY, counts: 'certificates', exempts: uncounted },
     says: /too many certificates.{0,12} already issued for this exact set/,
   },
   'authorization-failures-per-identifier-per-account': {
-    ...{ scope: 'name', perAccount: true, size: 5, period: HOUR, exempts: inWindow },
+    ...{ scope: 'name', perAccount: true, size: 5, period: HOUR, exempts: uncounted },
     says: /too many failed authorizations/,
   },
 };

@@ -75,13 +75,20 @@ export function departureOf(cert: CertSettings, target: CertSettings): string {
   return left.length > 0 ? `${from} without ${left.join(', ')}` : from;
 }
 
-export function orderOf(target: CertSettings, { facts, issued, now }: Situation): Order {
+/** An order that a limit has stopped may have been a new one, in place of the one on record. */
+function isOpen(target: CertSettings, { order, failure }: CertRecord): boolean {
+  if (!order?.url || failure?.error.code === 'rate-limited') return false;
+  return order.digest === orderDigest(target);
+}
+
+export function orderOf(target: CertSettings, { facts, issued, record, now }: Situation): Order {
   const isOwn = facts !== undefined && issued?.server === target.ca.server;
   const window = isOwn ? issued.window : undefined;
   return {
     target,
     isRenewal: isOwn && sameNames(facts.domains, target.domains),
     isInWindow: window !== undefined && window.start <= now && now < window.end,
+    isOpen: isOpen(target, record),
   };
 }
 
@@ -128,10 +135,8 @@ export function chooseTarget(situation: Situation, round: Round): Choice {
   let soonest = Infinity;
   for (const whole of atEachCa(cert)) {
     const subset = mayDropNames ? withoutDeadNames(whole, record) : undefined;
-    // An order that is open may have been signed already.
-    const isOpen = subset && record.order?.url && record.order.digest === orderDigest(subset);
     const dropsNames = subset !== undefined && failure?.next === 'subset';
-    const target = subset && (dropsNames || isOpen) ? subset : whole;
+    const target = subset && (dropsNames || isOpen(subset, record)) ? subset : whole;
     const heldUntil = Math.max(0, ...holdsOf(target, situation).map(({ until }) => until));
     if (heldUntil <= now && !failure?.passed?.includes(whole.ca.server)) {
       const followsUp = dropsNames || failure?.next === 'fallback';

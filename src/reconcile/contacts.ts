@@ -1,4 +1,5 @@
 import type { CaSettings, Config } from '../config/settings.js';
+import { atEachCa } from '../plan/target.js';
 import type { Context } from '../system/context.js';
 import { messageOf } from '../system/errors.js';
 import type { Resources } from './job.js';
@@ -19,7 +20,7 @@ export function accountsOf(certs: Config['certs']): CaSettings[] {
 
 /** Resolves with whether every contact is now right. A failure here stops no renewal. */
 export async function syncContacts(config: Config, resources: Resources, context: Context) {
-  const outcomes = accountsOf(config.certs).map(async (ca) => {
+  const outcomes = accountsOf(config.certs.flatMap(atEachCa)).map(async (ca) => {
     try {
       await (await (await resources.issuers()).issuerFor(ca)).syncContact(context);
       return true;

@@ -165,7 +165,10 @@ export function resultOf(job: Job, outcome: Outcome, streak: number) {
   else if (waiting) action = 'waiting';
   else if (outcome.delivered) action = 'deployed';
 
-  const planned = next.retryAt ? Math.min(next.nextRunAt, now + WHILE_WAITING) : next.nextRunAt;
+  // Those that share a hold wake apart, so that most find the next token gone without a lock.
+  const isShared = binding && binding.scope !== 'certificate' && next.nextRunAt === binding.until;
+  const wakeAt = next.nextRunAt + (isShared ? (Math.random() * WHILE_WAITING) / 2 : 0);
+  const planned = next.retryAt ? Math.min(wakeAt, now + WHILE_WAITING) : next.nextRunAt;
   const backedOff = hostError !== undefined || (error !== undefined && planned <= now);
   const postOrderAt = state.postOrder ? Math.max(undone?.retryAt ?? 0, now + WHILE_OWED) : Infinity;
   const status = statusOf(state, now);

@@ -121,6 +121,18 @@ test('a limit that cannot be placed holds one certificate, and the account once 
   expect(withAction(await runAll(), 'issued')).toHaveLength(10);
 });
 
+test('a certificate that is signed already is fetched during a hold', async () => {
+  const [{ relay }] = lab.cas;
+  const host = lab.host();
+  const allow = refuse(relay, 'certificate', problem(404, 'malformed', 'not yet'));
+  const { run } = await host.start(OLD);
+  expect((await run()).error.code).toBe('download-failed');
+  allow();
+  refuse(relay, 'newOrder', TOO_MANY_ORDERS);
+  await (await host.start({ 'new.example.test': {} })).run();
+  expect((await (await host.start(OLD)).run()).action).toBe('issued');
+});
+
 async function afterLongOutage() {
   const host = lab.host();
   const end = takeDown(lab.cas[0].relay);
