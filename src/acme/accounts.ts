@@ -10,7 +10,8 @@ import { boundKids, inherit, peekAccount } from './account-store.js';
 import { DEACTIVATED, EAB_REQUIRED } from './advice.js';
 import type { Connection } from './connection.js';
 import { AccountSchema, badReply, parseMessage } from './messages.js';
-import { blamesAccount, isObjection, isRefusal, suggestsLostAccount } from './problems.js';
+import { blamesAccount, isBareFault, isObjection, isRefusal } from './problems.js';
+import { suggestsLostAccount } from './problems.js';
 import { openSigner, type Identity, type Signer } from './signer.js';
 
 function contactOf(ca: CaSettings): string[] {
@@ -191,6 +192,12 @@ export function signerOf(scope: AccountScope, account: Account): Promise<Signer>
   return openSigner(scope.connection, account, scope.context);
 }
 
+/** Whether the error gives reason to doubt the account. Where it says nothing, the CA is asked. */
+export async function mayBeLost(scope: AccountScope, { keyPem, url }: Account, error: unknown) {
+  if (!isBareFault(error)) return suggestsLostAccount(error);
+  return (await lookUpAccount(scope.connection, keyPem, scope.context).catch(() => url)) !== url;
+}
+
 /** Runs `work` as the account, registering it if need be and repairing it at most once. */
 export async function withAccount<T>(
   scope: AccountScope,
@@ -202,7 +209,7 @@ export async function withAccount<T>(
   try {
     return await work(await signerOf(scope, account));
   } catch (error) {
-    if (!suggestsLostAccount(error)) throw error;
+    if (!(await mayBeLost(scope, account, error))) throw error;
     const repaired = await establish(scope, account);
     const { log, signal } = scope.context;
     if (!isSame(repaired, account))

@@ -141,3 +141,8 @@ export function suggestsLostAccount(error: unknown): boolean {
   if (blamesAccount(error) || ['unauthorized', 'badSignatureAlgorithm'].includes(type)) return true;
   return type === 'malformed' && /\baccount\b/i.test(detail);
 }
+
+/** smallstep answers so for an account that it does not know, and any CA for a fault of its own. */
+export function isBareFault(error: unknown): boolean {
+  return error instanceof Refusal && error.status === 500 && error.type === '';
+}

@@ -2,10 +2,10 @@ import { CertkeepError } from '../system/errors.js';
 import { readLeaf } from '../x509/pair.js';
 import type { Pair } from '../x509/types.js';
 import { readAccount } from './account-store.js';
-import type { AccountScope } from './accounts.js';
+import { mayBeLost, type AccountScope } from './accounts.js';
 import { REVOCATION_REASONS, type RevocationReason } from './issuer.js';
 import { signWithKey } from './jws.js';
-import { isRefusal, Refusal, suggestsLostAccount } from './problems.js';
+import { isRefusal, Refusal } from './problems.js';
 import { openSigner } from './signer.js';
 
 /** False if there is no account that the CA accepts for this certificate. */
@@ -19,7 +19,7 @@ async function revokeAsAccount(scope: AccountScope, pair: Pair, fields: object):
     return true;
   } catch (error) {
     const isClosed = error instanceof Refusal && error.code === 'account-deactivated';
-    if (isClosed || suggestsLostAccount(error)) return false;
+    if (isClosed || (await mayBeLost(scope, account, error))) return false;
     throw error;
   }
 }

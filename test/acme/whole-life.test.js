@@ -14,6 +14,14 @@ const pairOf = (host) => ({
 });
 const factsOf = (host) => checkPair(pairOf(host), [NAME]);
 
+async function loseAccount(host, { ca }) {
+  const store = openFileStore(host.path('state'));
+  const { url } = await readAccount(store, ca);
+  const lost = { keyPem: await generateKey('ec256'), url: url.replace(/\w$/, 'ffff') };
+  await saveAccount(store, ca, lost);
+  return { store, url, lost };
+}
+
 /** `isRevoked` asks the CA, if it can tell. `publish` is for a CA that needs help to make that known. */
 const CAS = {
   Pebble: {
@@ -106,12 +114,16 @@ describe.each(Object.entries(CAS))('at %s', (_name, ca) => {
     expect((await mended.run()).action).toBe('issued');
   });
 
+  test('a certificate whose account the CA does not know can still be revoked', async () => {
+    const { host, engine, cert, first } = await issued();
+    await loseAccount(host, cert);
+    expect((await engine.revoke(cert, 'unspecified')).serial).toBe(first.serial);
+    if (ca.isRevoked) expect(await ca.isRevoked(lab, first.serial)).toBe(true);
+  });
+
   test('an account that the CA does not know is registered again', async () => {
     const { host, cert, run } = await issued();
-    const store = openFileStore(host.path('state'));
-    const { url } = await readAccount(store, cert.ca);
-    const lost = { keyPem: await generateKey('ec256'), url: url.replace(/\w$/, 'ffff') };
-    await saveAccount(store, cert.ca, lost);
+    const { store, url, lost } = await loseAccount(host, cert);
     const { action, error } = await run({ force: true });
     expect([action, error]).toEqual(['issued', undefined]);
     const account = await readAccount(store, cert.ca);
