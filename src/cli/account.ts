@@ -4,6 +4,7 @@ import { thumbprintOf } from '../acme/jws.js';
 import { openStore } from '../cluster/open-store.js';
 import { SELF_SIGNED } from '../config/servers.js';
 import type { CaSettings, CertSettings, Config } from '../config/settings.js';
+import { atEachCa } from '../plan/target.js';
 import type { Store } from '../state/store.js';
 import { printable, UsageError } from '../system/errors.js';
 import type { Session } from './session.js';
@@ -31,6 +32,18 @@ function accountsOf(certs: CertSettings[]): Map<string, Target> {
 function selectAccounts(session: Session, config: Config, names: string[]): Target[] {
   const chosen = accountsOf(session.select(config, names));
   return [...accountsOf(config.certs)].filter(([id]) => chosen.has(id)).map(([, one]) => one);
+}
+
+/** A fallback has no account until it has stepped in. */
+async function ofFallbacks(store: Store, certs: CertSettings[], known: Target[]) {
+  const fallbacks = accountsOf(certs.flatMap((cert) => atEachCa(cert).slice(1)));
+  for (const { ca } of known) fallbacks.delete(accountIdOf(ca));
+  const found: Target[] = [];
+  for (const target of fallbacks.values()) {
+    const account = await readAccount(store, target.ca);
+    if (typeof account === 'object' && account.url) found.push(target);
+  }
+  return found;
 }
 
 async function describe(store: Store, { ca, certs }: Target) {
@@ -109,6 +122,9 @@ export async function run(session: Session, [verb, ...names]: string[]): Promise
   checkTargets(action, targets);
   const store = await openStore(config, session.context);
   try {
+    if (action !== 'deactivate') {
+      targets.push(...(await ofFallbacks(store, session.select(config, names), targets)));
+    }
     const exitCode = action === 'show' ? 0 : await change(session, config, store, action, targets);
     const accounts = await Promise.all(targets.map((target) => describe(store, target)));
     if (session.json) session.printJson({ accounts });

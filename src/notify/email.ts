@@ -1,6 +1,7 @@
 import { hostname } from 'node:os';
 import type { EmailSettings } from '../config/settings.js';
 import { readSecret } from '../secrets/secrets.js';
+import { trustedRoots } from '../system/agents.js';
 import type { Context } from '../system/context.js';
 import { CertkeepError, errnoOf, messageOf, printable } from '../system/errors.js';
 import { SECOND } from '../system/time.js';
@@ -52,7 +53,7 @@ export async function sendMail(
   const server = await smtpServerOf(smtpUrlFile, context);
   const where = `the mail server at ${printable(server.host)}:${String(server.port)}`;
   const { createTransport } = await import('nodemailer');
-  const transport = createTransport(server);
+  const transport = createTransport({ ...server, tls: { ca: trustedRoots() } });
   const deadline = AbortSignal.timeout(TIMEOUT_MS);
   try {
     const { rejected } = await transport.sendMail({
@@ -72,7 +73,7 @@ export async function sendMail(
     const said = deadline.aborted ? 'it did not answer in time' : messageOf(error);
     const reason = server.auth?.pass ? said.replaceAll(server.auth.pass, '…') : said;
     const otherwise = smtpUrlFile
-      ? 'Check the URL in smtpUrlFile. A private root goes in NODE_EXTRA_CA_CERTS.'
+      ? "Check the URL in smtpUrlFile. A private root goes in the system's store."
       : 'Run a mail server on this host, or name another in smtpUrlFile.';
     throw new CertkeepError('notify-failed', `${where} took no mail: ${printable(reason)}`, {
       hint: HINTS[errnoOf(error) ?? ''] ?? otherwise,

@@ -20,7 +20,8 @@ export function accountsOf(certs: Config['certs']): CaSettings[] {
 
 /** Resolves with whether every contact is now right. A failure here stops no renewal. */
 export async function syncContacts(config: Config, resources: Resources, context: Context) {
-  const outcomes = accountsOf(config.certs.flatMap(atEachCa)).map(async (ca) => {
+  const fallbacks = config.certs.flatMap((cert) => atEachCa(cert).slice(1));
+  const outcomes = accountsOf([...config.certs, ...fallbacks]).map(async (ca) => {
     try {
       await (await (await resources.issuers()).issuerFor(ca)).syncContact(context);
       return true;

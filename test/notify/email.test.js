@@ -51,7 +51,8 @@ async function startMail(skip) {
     plain,
     port,
     target,
-    async test(notify, env = { NODE_EXTRA_CA_CERTS: write('root.pem', identity.ca) }) {
+    /** By default the server's root is in the system's store. */
+    async test(notify, env = { SSL_CERT_FILE: write('root.pem', identity.ca) }) {
       return certkeep(['-c', writeConfig(directory, { notify }), 'notify', '--test'], { env });
     },
     async messages(count) {

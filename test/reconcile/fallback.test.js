@@ -1,6 +1,7 @@
 import { expect, test } from 'vitest';
 import { problem } from '../../pebble/servers.js';
 import { DAY, HOUR, MINUTE } from '../plan/fixtures.js';
+import { certkeep } from '../support/cli.js';
 import { limited, namesOf, ordersAt, takeDown, useCas } from './cas.js';
 import { NAME } from './support.js';
 
@@ -71,6 +72,26 @@ test("a fallback's certificate is watched and revoked at that CA", async () => {
   const refused = home.relay.count('newOrder');
   expect(await run()).toMatchObject({ action: 'issued', status: { fallback: true } });
   expect(home.relay.count('newOrder')).toBe(refused);
+});
+
+test("a fallback's account, once it has one, follows `email` and gets a new key with the others", async () => {
+  const [home, second] = lab.cas;
+  const host = withFallback();
+  const account = async (action) => {
+    const args = ['-c', host.path('certs.yaml'), 'account', action, '--json'];
+    const { status, stdout, stderr } = await certkeep(args);
+    expect(status, stderr).toBe(0);
+    return JSON.parse(stdout).accounts;
+  };
+  const { run } = await host.start({ [NAME]: {} });
+  expect(await account('show')).toHaveLength(1);
+  home.relay.intercept(({ kind }) => kind === 'newOrder' && limited('not now', '', 7200));
+  await run();
+  const email = 'ops@example.test';
+  await (await host.start({ [NAME]: { email } })).run();
+  const [, before] = await account('show');
+  expect(before).toMatchObject({ server: second.settings.server, email });
+  expect((await account('rotate-key'))[1].thumbprint).not.toBe(before.thumbprint);
 });
 
 test('fallbacks are tried in turn, and all of them again only after the back-off', async () => {
