@@ -11,7 +11,7 @@ export function errorJson(error: CertkeepError | undefined): object | null {
 }
 
 /** Warnings, such as of a `validMinDays` that cannot be honoured, are given for as long as they hold. */
-export function warnOfValidMinDays(session: Session, cert: CertSettings, status: CertStatus): void {
+export function printWarnings(session: Session, cert: CertSettings, status: CertStatus): void {
   for (const text of status.warnings) session.context.log.warn(text, { cert: cert.name });
   if (status.state !== 'valid') return;
   const warning = validMinDaysWarning(cert, {
@@ -102,7 +102,7 @@ export async function runAndPrint<Extra extends object>(
   }
   certs.forEach((cert, index) => {
     const result = results[index];
-    if (result && result.action !== 'issued') warnOfValidMinDays(session, cert, result.status);
+    if (result && result.action !== 'issued') printWarnings(session, cert, result.status);
   });
   const storeError = engine.storeError();
   if (storeError && !results.some(({ error }) => error?.code === storeError.code)) {

@@ -3,7 +3,8 @@ import { formerSettings, purge, removeEntry, stillServing } from '../setup/remov
 import { checkRecordsReadable, openFileStore } from '../state/files.js';
 import { noteHistory } from '../state/history.js';
 import { tellDaemon } from '../state/presence.js';
-import { errnoOf } from '../system/errors.js';
+import { readRecords } from '../state/records.js';
+import { errnoOf, messageOf } from '../system/errors.js';
 import type { Flags, Session } from './session.js';
 import { withEngine } from './with-engine.js';
 
@@ -20,6 +21,17 @@ function revoke(session: Session, config: Config, cert: CertSettings): Promise<s
     session.context.log.warn('there is no valid certificate to revoke', { cert: cert.name });
     return null;
   });
+}
+
+/** Nothing asks for a pending revocation once its certificate has left the config. */
+async function finishRevocations(session: Session, config: Config, cert: CertSettings) {
+  const { record } = await readRecords(
+    openFileStore(config.stateDir),
+    cert.name,
+    session.context.log,
+  );
+  if (record.revocations)
+    await withEngine(session, config, (engine) => engine.finishRevocations(cert));
 }
 
 function warnOfServices({ context }: Session, cert: CertSettings, servedAt: string[]): void {
@@ -48,6 +60,10 @@ export async function run(session: Session, [name = '']: string[], flags: Flags)
     tell(message);
   };
 
+  await finishRevocations(session, config, cert).catch((error: unknown) => {
+    if (isListed || flags.revoke) throw error;
+    context.log.warn(messageOf(error), { cert: name, hint: "Revoke it by the CA's own means." });
+  });
   const servedAt = await stillServing(cert, context);
   let revoked: string | null = null;
   const revokeIfAsked = async (): Promise<void> => {

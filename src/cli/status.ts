@@ -2,7 +2,7 @@ import type { CertStatus } from '../reconcile/engine.js';
 import { checkRecordsReadable } from '../state/files.js';
 import { printable } from '../system/errors.js';
 import { formatDuration, formatTime } from '../system/time.js';
-import { warnOfValidMinDays } from './batch.js';
+import { printWarnings } from './batch.js';
 import { paint } from './output.js';
 import type { Flags, Session } from './session.js';
 import { withEngine } from './with-engine.js';
@@ -69,7 +69,7 @@ export async function run(session: Session, names: string[], flags: Flags): Prom
     for (const cert of certs) {
       const status = await engine.status(cert);
       if (status.needsAttention || !flags.attention) statuses.push(status);
-      warnOfValidMinDays(session, cert, status);
+      printWarnings(session, cert, status);
     }
   });
   if (session.json) session.printJson({ certs: statuses });

@@ -167,6 +167,15 @@ export function afterRefusal(ca: CaRecord, order: Order, refused: Refused): CaRe
   return { ...ca, holds: [...added, ...others].slice(0, MOST_HOLDS) };
 }
 
+/** Adds holds that were learned elsewhere, where nothing is known of the same limit. */
+export function withHolds(ca: CaRecord, holds: CaHold[], now: number): CaRecord {
+  const own = ca.holds.filter((hold) => isRemembered(hold, now));
+  const added = holds.filter(
+    (hold) => isRemembered(hold, now) && !own.some((one) => isSame(one, hold)),
+  );
+  return { ...ca, holds: [...own, ...added].slice(0, MOST_HOLDS) };
+}
+
 function moved(ca: CaRecord, holds: CaHold[], tokens: number): CaRecord {
   const move = (hold: CaHold): CaHold =>
     hold.bucket && holds.some((one) => isSame(one, hold))

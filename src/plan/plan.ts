@@ -73,8 +73,16 @@ export interface Plan {
 /** How many failures in a row `issue` tries through before it keeps to the back-off. */
 const FREE_TRIES = 3;
 
-export function issuedOf({ facts, record }: Pick<State, 'facts' | 'record'>): Issued | undefined {
-  return record.issued?.fingerprint === facts?.fingerprint ? record.issued : undefined;
+export function isCompromised({ facts, record }: Pick<State, 'facts' | 'record'>): boolean {
+  return facts !== undefined && record.compromisedKeyIds?.includes(facts.keyId) === true;
+}
+
+/** A pair with a compromised key counts as revoked, however the pair or that news came here. */
+export function issuedOf(state: Pick<State, 'facts' | 'record'>): Issued | undefined {
+  const { issued } = state.record;
+  if (!issued || issued.fingerprint !== state.facts?.fingerprint) return undefined;
+  if (!isCompromised(state)) return issued;
+  return { ...issued, earlyStreak: 0, revokedAt: issued.revokedAt ?? issued.at };
 }
 
 function changedSetting(cert: CertSettings, state: State, facts: CertFacts): string | undefined {
@@ -196,7 +204,7 @@ function unlessStale(time: number | undefined, now: number): number | undefined 
 /** When a pending revocation is next tried. `revoke` has just tried it when it regenerates. */
 export function revocationTime(entry: Revocation, now: number, options: PlanOptions): number {
   const isFree = options.mode === 'issue' && !options.regenerate && entry.failures < FREE_TRIES;
-  const waits = [isFree ? 0 : entry.retryAt, entry.heldUntil];
+  const waits = [isFree || options.force ? 0 : entry.retryAt, entry.heldUntil];
   return Math.max(...waits.map((time) => unlessStale(time, now) ?? 0));
 }
 

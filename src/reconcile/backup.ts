@@ -8,7 +8,10 @@ import type { CertSettings, Config } from '../config/settings.js';
 import { owe } from '../hooks/pending.js';
 import { keptTexts, pairsAmong } from '../live/keys.js';
 import { installPair, readLive } from '../live/live.js';
+import { withHolds } from '../plan/holds.js';
+import { isCompromised } from '../plan/plan.js';
 import { badBackup, openArchive, readArchive, type Entries } from '../state/archive.js';
+import { CaRecords, CAS, readCaRecords } from '../state/cas.js';
 import { openFileStore, type FileStore } from '../state/files.js';
 import { CertRecord, readRecords } from '../state/records.js';
 import { withLock } from '../state/store.js';
@@ -26,6 +29,7 @@ const RECORD_PATH = /^\.certkeep\/([a-z-]+)\/([^/]+)\.json$/;
 const PAIR_PATH = /^([^/]+)\/(key|fullchain)\.pem$/;
 
 const recordPath = (collection: string, id: string): string => `.certkeep/${collection}/${id}.json`;
+const CAS_PATH = recordPath(...CAS);
 const textOf = (value: unknown): string => `${JSON.stringify(value, null, 2)}\n`;
 
 interface Saved {
@@ -35,7 +39,7 @@ interface Saved {
 
 export interface Restored {
   name: string;
-  /** `kept`: this host has the same pair, a newer one, or knows the key to be compromised. */
+  /** `kept`: this host has the same pair, a newer one, or the key is compromised. */
   action: 'restored' | 'kept' | 'failed';
   error?: CertkeepError;
 }
@@ -63,6 +67,7 @@ export async function backUp(
   const resources = openResources(() => config, context);
   const entries: Entries = new Map();
   const saved: string[] = [];
+  let cas: CaRecords;
   try {
     const listed = (await ifExists(readdir(stateDir))) ?? [];
     const names = new Set([...listed, ...(await resources.host.list('certs'))]);
@@ -80,6 +85,7 @@ export async function backUp(
         entries.set(recordPath(collection, id), textOf(await store.get(collection, id)));
       }
     }
+    cas = await resources.cas.refresh();
   } finally {
     await resources.close();
   }
@@ -88,6 +94,7 @@ export async function backUp(
       hint: 'No backup was written or replaced. Check the config, and `certkeep status`.',
     });
   }
+  if (Object.values(cas).some(({ holds }) => holds.length > 0)) entries.set(CAS_PATH, textOf(cas));
   await write(entries, context.clock.now());
   return saved;
 }
@@ -96,6 +103,7 @@ export async function backUp(
 function sortEntries(file: string, entries: Entries) {
   const certs = new Map<string, Saved>();
   const others: [collection: string, id: string, value: unknown][] = [];
+  let cas: CaRecords = {};
   const Json = v.pipe(v.string(), v.parseJson());
   for (const [path, text] of entries) {
     const unfit = (): Error =>
@@ -103,7 +111,11 @@ function sortEntries(file: string, entries: Entries) {
     const [, collection, id] = RECORD_PATH.exec(path) ?? [];
     const name = id ?? PAIR_PATH.exec(path)?.[1];
     if (name === undefined) throw unfit();
-    if (collection !== undefined && collection !== 'certs') {
+    if (path === CAS_PATH) {
+      const value = v.safeParse(v.pipe(Json, CaRecords), text);
+      if (!value.success) throw unfit();
+      cas = value.output;
+    } else if (collection !== undefined && collection !== 'certs') {
       const value = v.safeParse(Json, text);
       if (!value.success || !COLLECTIONS.includes(collection)) throw unfit();
       others.push([collection, name, value.output]);
@@ -120,7 +132,18 @@ function sortEntries(file: string, entries: Entries) {
       certs.set(name, { record: { ...rest, issued: staged?.issued ?? rest.issued }, found });
     }
   }
-  return { certs, others };
+  return { certs, others, cas };
+}
+
+/** What any of the records knows of a leak. Of two entries for one revocation, the later counts. */
+function leaksAmong(records: CertRecord[]): CertRecord {
+  const barred = new Set(records.flatMap((record) => record.compromisedKeyIds ?? []));
+  const entries = records.flatMap((record) => record.revocations ?? []);
+  const pending = new Map(entries.map((entry) => [entry.serial, entry]));
+  return {
+    compromisedKeyIds: barred.size > 0 ? [...barred] : undefined,
+    revocations: pending.size > 0 ? [...pending.values()] : undefined,
+  };
 }
 
 /** The caller holds the certificate's lock. Resolves with whether the saved pair was installed. */
@@ -130,16 +153,16 @@ async function restoreCert(
   { host, context }: { host: FileStore; context: Context },
 ): Promise<boolean> {
   const { record: own } = await readRecords(host, name, context.log);
-  const barred = new Set([own, saved].flatMap((side) => side.compromisedKeyIds ?? []));
-  const compromisedKeyIds = barred.size > 0 ? [...barred] : undefined;
-  const leaked = { compromisedKeyIds, revocations: own.revocations ?? saved.revocations };
+  const leaked = leaksAmong([saved, own]);
   const here = pairsAmong([...keptTexts(directory), ...Object.values(own.staged?.pair ?? {})]);
+  const isBarred = isCompromised({ facts: found?.facts, record: leaked });
+  if (isBarred) context.log.warn("the backup's key is compromised, so its pair is not restored");
   const isNewer =
     found !== undefined &&
-    !own.compromisedKeyIds?.includes(found.facts.keyId) &&
+    !isBarred &&
     here.every(({ facts }) => facts.notBefore < found.facts.notBefore);
   if (!isNewer) {
-    const record = { ...(own.issued ? {} : saved), ...own, compromisedKeyIds };
+    const record = { ...(own.issued ? {} : saved), ...own, ...leaked };
     await host.put('certs', name, record);
     return false;
   }
@@ -157,13 +180,25 @@ async function restoreCert(
   return true;
 }
 
+/** Whether a CA is down is for this host to find out. */
+async function restoreHolds(host: FileStore, saved: CaRecords, context: Context): Promise<void> {
+  if (Object.keys(saved).length === 0) return;
+  await withLock(host.lock(...CAS, context.signal), async () => {
+    const records = await readCaRecords(host);
+    for (const [server, { holds }] of Object.entries(saved)) {
+      records[server] = withHolds(records[server] ?? { holds: [] }, holds, context.clock.now());
+    }
+    await host.put(...CAS, records);
+  });
+}
+
 /** Offline. It runs no hook, and replaces neither an account, a local CA, nor a newer pair. */
 export async function restore(
   config: Config,
   { file, identityFile }: { file: string; identityFile: string },
   context: Context,
 ): Promise<Restored[]> {
-  const { certs, others } = sortEntries(file, await readArchive(file, identityFile));
+  const { certs, others, cas } = sortEntries(file, await readArchive(file, identityFile));
   const host = openFileStore(config.stateDir);
   for (const [collection, id, value] of others) {
     await withLock(host.lock(collection, id, context.signal), async () => {
@@ -176,6 +211,7 @@ export async function restore(
       }
     });
   }
+  await restoreHolds(host, cas, context);
   const settings = new Map(config.certs.map((cert) => [cert.name, cert]));
   const results: Restored[] = [];
   for (const [name, saved] of certs) {

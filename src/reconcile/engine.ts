@@ -38,6 +38,8 @@ export interface Engine {
   /** Changes whenever a file that the certificate's job looks at does. */
   stampOf(cert: CertSettings): string;
   revoke(cert: CertSettings, reason: RevocationReason, options?: RevokeOptions): Promise<Revoked>;
+  /** Rejects if a revocation stays pending. */
+  finishRevocations(cert: CertSettings): Promise<void>;
   /** Resolves with the serials whose revocation was pending. */
   giveUpRevocations(cert: CertSettings): Promise<string[]>;
   replaceAccount(ca: CaSettings): Promise<void>;
@@ -123,6 +125,10 @@ export function openEngine(first: Config, context: Context): Engine {
     stampOf: (cert) => diskStamp(cert, resources.host),
     revoke: async (cert, reason, options) =>
       (await import('./revoke.js')).revoke(jobOf(scope(), cert, OFFLINE), reason, options),
+    finishRevocations: async (cert) =>
+      (await import('./revoke.js')).finishRevocations(
+        jobOf(scope(), cert, { ...OFFLINE, force: true }),
+      ),
     giveUpRevocations: async (cert) =>
       (await import('./revoke.js')).giveUpRevocations(jobOf(scope(), cert, OFFLINE)),
     replaceAccount: async (ca) => (await resources.issuers()).replaceAccount(ca, context),

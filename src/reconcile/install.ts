@@ -5,6 +5,7 @@ import { copiesHoldLostKey, copiesInOrder, writeCopies } from '../live/copies.js
 import { describeAttributes, unsuitable } from '../live/file-system.js';
 import { keptTexts, pairsAmong } from '../live/keys.js';
 import { installPair, liveIsInOrder, probeLive, repairLive } from '../live/live.js';
+import { isCompromised } from '../plan/plan.js';
 import { adopted } from '../plan/transitions.js';
 import { readHostRecord } from '../state/records.js';
 import { errnoOf } from '../system/errors.js';
@@ -66,9 +67,7 @@ export async function adopt(job: LeasedJob, state: Loaded): Promise<Loaded> {
   if (!facts || !pair || !planOf(job, state).adopt) return state;
   await owe(scopeOf(job, state), facts.fingerprint);
   const arrival = { facts, hasCrl: namesCrl(pair.fullchainPem), now: job.context.clock.now() };
-  const isBarred = record.compromisedKeyIds?.includes(facts.keyId);
-  const issued = { ...adopted(cert, arrival), ...(isBarred && { revokedAt: arrival.now }) };
-  const saved = await saveRecord(job, state, { ...record, issued });
+  const saved = await saveRecord(job, state, { ...record, issued: adopted(cert, arrival) });
   note(job, 'install', `adopted ${facts.serial} from ${facts.issuer}, which was in its directory`);
   job.context.log.info(`adopted the certificate from ${facts.issuer} that was in its directory`);
   return saved;
@@ -109,7 +108,7 @@ export async function recover(job: Job, state: Loaded): Promise<Loaded> {
   if (state.facts?.selfSigned === false) return state;
   const inRecord = [...Object.values(record.staged?.pair ?? {}), record.order?.keyPem ?? ''];
   const usable = pairsAmong([...keptTexts(cert.directory), ...inRecord]).filter(
-    ({ facts }) => !record.compromisedKeyIds?.includes(facts.keyId),
+    ({ facts }) => !isCompromised({ facts, record }),
   );
   const last = (record.staged ?? record).issued?.fingerprint;
   const found =

@@ -4,7 +4,7 @@ import type { CertSettings } from '../config/settings.js';
 import { copiesInOrder } from '../live/copies.js';
 import { CURRENT, LIVE_FILES } from '../live/layout.js';
 import { liveIsInOrder, readLive, type Live } from '../live/live.js';
-import { wantsAnother, type State } from '../plan/plan.js';
+import { isCompromised, wantsAnother, type State } from '../plan/plan.js';
 import { conflictOf } from '../state/claims.js';
 import { attemptDigestOf, digestOf, inputFilesOf, inputsDigest } from '../state/digests.js';
 import { recall, remember, stampOf } from '../state/facts.js';
@@ -87,7 +87,8 @@ async function snapshotOf(job: Job, { facts, managed, served }: Files): Promise<
   const cas = await resources.cas.known();
   const state = {
     cert,
-    facts,
+    // A compromised pair that has left service is not linked again.
+    facts: served || !isCompromised({ facts, ...records }) ? facts : undefined,
     managed,
     served,
     cluster,
@@ -117,7 +118,8 @@ async function withAttempt<T extends Snapshot>(job: Job, state: T): Promise<T> {
 /** Everything, from the files themselves. */
 export async function read(job: Job): Promise<Loaded> {
   const live = readLive(job.cert.directory);
-  return withAttempt(job, { ...(await snapshotOf(job, live ?? NO_FILES)), pair: live?.pair });
+  const state = await snapshotOf(job, live ?? NO_FILES);
+  return withAttempt(job, { ...state, pair: state.facts && live?.pair });
 }
 
 /** Stands in for a certificate whose files cannot even be read. */

@@ -165,7 +165,8 @@ async function renew(job: LeasedJob, found: Loaded): Promise<Found> {
 }
 
 async function revokePending(job: LeasedJob, found: Loaded): Promise<Found> {
-  return (await import('./revoke.js')).retryRevocations(job, found);
+  const { error } = await (await import('./revoke.js')).retryRevocations(job, found);
+  return { error };
 }
 
 async function deliver(job: Job, found: Loaded): Promise<Found> {

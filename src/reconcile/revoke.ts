@@ -6,7 +6,7 @@ import { hookPause } from '../plan/backoff.js';
 import { issuedOf, revocationTime } from '../plan/plan.js';
 import { atEachCa } from '../plan/target.js';
 import { leftoversOf } from '../plan/transitions.js';
-import { storeError, type Revocation } from '../state/records.js';
+import { restoreError, storeError, type Revocation } from '../state/records.js';
 import { CertkeepError, toCertkeepError } from '../system/errors.js';
 import { DAY } from '../system/time.js';
 import { note } from './history.js';
@@ -98,7 +98,7 @@ export async function retryRevocations(job: LeasedJob, found: Loaded) {
       error ??= tried.revoked.error;
     }
   }
-  return { error };
+  return { state, error };
 }
 
 async function revokeLive(
@@ -155,6 +155,14 @@ async function exclusively<T>(job: Job, work: (job: LeasedJob, state: Loaded) =>
 /** Revokes the certificate on this host's disk, at the CA that issued it. */
 export function revoke(job: Job, reason: RevocationReason, options: RevokeOptions = {}) {
   return exclusively(job, (held, state) => revokeLive(held, state, reason, options));
+}
+
+/** Tries every pending revocation that the CA does not hold, and throws if one stays. */
+export function finishRevocations(job: Job): Promise<void> {
+  return exclusively(job, async (held, state) => {
+    const [left] = (await retryRevocations(held, state)).state.record.revocations ?? [];
+    if (left) throw restoreError(left.error);
+  });
 }
 
 /** Forgets the pending revocations, and resolves with their serials. The keys stay barred. */

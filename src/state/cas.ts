@@ -31,7 +31,7 @@ const CaRecord = v.object({
 });
 
 /** By directory URL. */
-const CaRecords = v.record(v.string(), CaRecord);
+export const CaRecords = v.record(v.string(), CaRecord);
 
 export type CaHold = v.InferOutput<typeof CaHold>;
 export type CaRecord = v.InferOutput<typeof CaRecord>;

@@ -1,7 +1,7 @@
 import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
-import { freePort } from '../../pebble/servers.js';
+import { freePort, problem } from '../../pebble/servers.js';
 import { openFileStore } from '../../src/state/files.js';
 import { createSite, useServers } from '../e2e/site.js';
 import { serve } from '../reconcile/support.js';
@@ -60,6 +60,20 @@ test('a revocation that fails leaves the entry and the files', async () => {
   );
   expect((await site.remove(NAME, '--revoke', '--purge')).status).toBe(1);
   expect([site.text(), site.isIssued(NAME)]).toEqual([before, true]);
+});
+
+test('a compromised certificate is not forgotten before the CA has revoked it', async () => {
+  const site = await issuedSite();
+  const { serial } = await site.status(NAME);
+  const refusal = problem(403, 'unauthorized', 'no');
+  const allow = servers.relay.intercept(({ kind }) => kind === 'revokeCert' && refusal);
+  await site.run(['revoke', NAME, '--reason', 'keyCompromise', '--no-replace']);
+  const { status, stderr } = await site.remove(NAME, '--revoke', '--purge');
+  expect([status, site.text().includes(NAME)]).toEqual([1, true]);
+  expect(stderr).toContain(`${serial} is not revoked yet`);
+  allow();
+  expect((await site.remove(NAME)).status).toBe(0);
+  expect((await servers.pebble.certStatus(serial)).Status).toBe('Revoked');
 });
 
 test("purging follows no link, leaves others' files, and takes no name but a certificate's", async () => {

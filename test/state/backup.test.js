@@ -2,10 +2,12 @@ import { execFileSync } from 'node:child_process';
 import * as fs from 'node:fs';
 import { join } from 'node:path';
 import { describe, expect, test } from 'vitest';
+import { problem } from '../../pebble/servers.js';
 import { backUp, restore } from '../../src/reconcile/backup.js';
 import { newAgeKey } from '../config/support.js';
-import { createSite, useServers } from '../e2e/site.js';
+import { createSite, dnsChallenge, useServers } from '../e2e/site.js';
 import { context } from '../live/support.js';
+import { limited } from '../reconcile/cas.js';
 import { createHost, NAME } from '../reconcile/support.js';
 import { certkeep, tempDir } from '../support/cli.js';
 
@@ -78,6 +80,51 @@ test('a key that this host knows to be compromised is not restored', async () =>
   fs.rmSync(host.path('state', NAME), { recursive: true });
   expect((await putBack()).action).toBe('kept');
   expect(fs.existsSync(host.path('state', NAME))).toBe(false);
+});
+
+describe('what a backup knows', () => {
+  const refuse = (what, reply) => servers.relay.intercept(({ kind }) => kind === what && reply);
+  function open(host, name = NAME) {
+    const { directoryUrl: server, caFile: serverCaFile } = servers.relay;
+    return host.open({ [name]: { server, serverCaFile, ...dnsChallenge(servers.bind) } });
+  }
+
+  test('of a leak keeps that key out of service, and its revocation pending', async () => {
+    const [host, twin, blank, files] = [createHost(), createHost(), createHost(), newFiles()];
+    const { run, engine, config } = await open(host);
+    const { serial } = (await run()).status;
+    const key = host.live('key.pem');
+    shell(`cp -a state ${twin.path('state')}`, host.path());
+    const allow = refuse('revokeCert', problem(403, 'unauthorized', 'not today'));
+    await engine.revoke(config.certs[0], 'keyCompromise');
+    await backUp(config, files, context);
+    allow();
+
+    for (const [other, state] of [
+      [twin, 'revoked'],
+      [blank, 'missing'],
+    ]) {
+      const opened = await open(other);
+      await restore(opened.config, files, context);
+      expect(await opened.status()).toMatchObject({ state, pendingRevocations: [serial] });
+      expect((await opened.run()).status).toMatchObject({ state: 'valid', pendingRevocations: [] });
+      expect(other.live('key.pem')).not.toBe(key);
+    }
+    expect((await servers.pebble.certStatus(serial)).Status).toBe('Revoked');
+  });
+
+  test("of an account's limit binds the new host", async () => {
+    const files = newFiles();
+    const { run, config } = await open(createHost());
+    refuse('newOrder', limited('too many new orders', 'new-orders-per-account', 7200));
+    await run();
+    await backUp(config, files, context);
+    const next = await open(createHost(), 'other.example.test');
+    await restore(next.config, files, context);
+    await restore(next.config, files, context);
+    expect((await next.run()).status.holds).toMatchObject([{ scope: 'account' }]);
+    expect(servers.relay.count('newOrder')).toBe(1);
+  });
 });
 
 test("another local CA is kept, and the warning says how to get the backup's", async () => {

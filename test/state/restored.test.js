@@ -94,10 +94,13 @@ describe('before a placeholder', () => {
     expect(host.live('full.pem')).toBe(pair);
   });
 
-  test('a compromised key is not brought back', async () => {
+  test.each([
+    ['every link is gone', 'find . -type l -delete'],
+    ['.current still leads to it', `rm ${NAME}/*.pem`],
+  ])('a compromised key is not brought back when %s', async (_, damage) => {
     const { host, engine, config, placeholders, inState, pair } = await issuedHost();
     await engine.revoke(config.certs[0], 'keyCompromise');
-    inState('find . -type l -delete');
+    inState(damage);
     await placeholders();
     expect(host.live('full.pem')).not.toBe(pair);
   });
