@@ -1,13 +1,11 @@
 import * as v from 'valibot';
 import { CertkeepError } from '../src/system/errors.js';
 import { finishAll } from '../src/system/retry.js';
+import { duckDomainOf, subnameOf } from './duckdns-names.js';
 import { gateFor, type BuiltInContext } from './kit/gate.js';
 import { openRestApi } from './kit/rest.js';
 import type { DnsProvider } from './provider.js';
 import { readVariables } from './variables.js';
-
-/** Every name at or below `SUBNAME.duckdns.org` shows that domain's one TXT value. */
-const subnameOf = (name: string): string | undefined => /([^.]+)\.duckdns\.org$/.exec(name)?.[1];
 
 export default function duckdns(context: BuiltInContext): DnsProvider {
   const variables = readVariables('duckdns', context.credentials);
@@ -35,6 +33,7 @@ export default function duckdns(context: BuiltInContext): DnsProvider {
   return {
     ...variables.timing,
     needsZone: false,
+    storedAt: duckDomainOf,
     ...(pause > 0 && { sequenceIntervalSeconds: pause }),
     async add(records, signal) {
       for (const { name, value } of records) {

@@ -17,6 +17,7 @@ const Server = v.pipe(
 const Settings = v.object({
   needsZone: v.optional(v.boolean()),
   removesWholeName: v.optional(v.boolean()),
+  storedAt: v.optional(v.function()),
   resolvers: v.optional(v.array(Server)),
   propagationTimeoutSeconds: Seconds,
   pollingIntervalSeconds: Seconds,
@@ -133,5 +134,6 @@ export async function openOwnModule(path: string, given: ProviderContext): Promi
     remove: call('remove'),
     close: () => guarded('close', () => provider.close?.()),
     ...settingsOf(provider, path),
+    storedAt: provider.storedAt?.bind(provider),
   };
 }

@@ -32,6 +32,8 @@ export interface DnsProvider {
   maxValuesPerName?: number;
   /** `remove` may take all the values at a name, so orders that share a name take turns. */
   removesWholeName?: boolean;
+  /** Where several names show the same values: the one name that stands for them all. */
+  storedAt?: (name: string) => string;
   /** The only zones to write to when `dnsZone` is not set, and the setting that lists them. */
   allowedZones?: { zones: string[]; setting: string };
   /** A line for `check` to show. */

@@ -6,6 +6,7 @@ import { CertkeepError, printable } from '../../src/system/errors.js';
 import { runProgram } from '../../src/system/programs.js';
 import { finishAll } from '../../src/system/retry.js';
 import { SECOND } from '../../src/system/time.js';
+import { duckDomainOf } from '../duckdns-names.js';
 import type { Credentials, DnsProvider, ProviderContext, TxtRecord } from '../provider.js';
 import { maybeSecret, redact, SECRET_NAME, valueIfReadable } from '../redact.js';
 import { findInstallation, readHookVariables, refuseIfOthersCanWrite } from './installation.js';
@@ -26,9 +27,9 @@ const DEFAULTS = {
 const SETTLE_SECONDS = 20;
 
 /** The hooks of hosts that are known to keep few values at a name. */
-const LIMITS: Partial<Record<string, Pick<DnsProvider, 'maxValuesPerName'>>> = {
+const LIMITS: Partial<Record<string, Pick<DnsProvider, 'maxValuesPerName' | 'storedAt'>>> = {
   dns_acmedns: { maxValuesPerName: 2 },
-  dns_duckdns: { maxValuesPerName: 1 },
+  dns_duckdns: { maxValuesPerName: 1, storedAt: duckDomainOf },
   dns_he_ddns: { maxValuesPerName: 1 },
 };
 

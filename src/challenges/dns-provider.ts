@@ -80,12 +80,13 @@ async function removeAtBothEnds(answers: Answer[], provider: DnsProvider, search
 }
 
 /** The answers by each name at which their values may end up. */
-function byName(answers: Answer[]): Map<string, Answer[]> {
+function byName(answers: Answer[], provider: DnsProvider): Map<string, Answer[]> {
   const groups = new Map<string, Answer[]>();
   for (const answer of answers) {
     const { name, seenAt = name, beyond } = answer.place;
-    for (const each of beyond === undefined ? [seenAt] : [seenAt, beyond]) {
-      groups.set(each, [...(groups.get(each) ?? []), answer]);
+    const names = beyond === undefined ? [seenAt] : [seenAt, beyond];
+    for (const key of new Set(names.map((each) => provider.storedAt?.(each) ?? each))) {
+      groups.set(key, [...(groups.get(key) ?? []), answer]);
     }
   }
   return groups;
@@ -105,7 +106,7 @@ function claimsOf(answers: Answer[], provider: DnsProvider): Claim[] {
   const room = roomOf(provider);
   const isAlone = room <= FEW_VALUES || provider.removesWholeName;
   if (!isAlone && room === Infinity) return [];
-  return [...byName(answers)].map(([name, { length }]) => ({
+  return [...byName(answers, provider)].map(([name, { length }]) => ({
     name,
     share: isAlone ? 1 : Math.min(length / room, 1),
     restMs: restOf(provider),
@@ -148,7 +149,7 @@ export class ProviderMethod implements Method {
   async prepare(challenges: Challenge[]): Promise<void> {
     const room = roomOf(this.host.provider);
     if (room === 1 || challenges.length <= room) return;
-    for (const answers of byName(await this.#locate(challenges)).values()) {
+    for (const answers of byName(await this.#locate(challenges), this.host.provider).values()) {
       for (const { challenge } of answers.slice(room - 1)) {
         if (answers.length > room) this.#crowded.add(challenge.domain);
       }

@@ -10,7 +10,7 @@ import { silentLogger } from '../../src/system/context.js';
 import { certkeep, tempDir, writeConfig } from '../support/cli.js';
 import { acmeShWith, hasAcmeSh } from './acme-sh.js';
 import { credentialsFrom, environmentFile, failureOf, newRecord } from './fixtures.js';
-import { signal, writeTemporary } from './fixtures.js';
+import { open, signal, writeTemporary } from './fixtures.js';
 
 const INFO = `dns_own_info='A host
 Options:
@@ -117,6 +117,13 @@ describe.skipIf(!hasAcmeSh)('a hook', () => {
     const home = install(':');
     fs.chownSync(join(home, 'dnsapi/dns_own.sh'), 12345, 0);
     expect((await failureOf(openOwn(home))).text).toContain('belongs to user 12345');
+  });
+
+  test("for Duck DNS counts the names below a domain as that domain's one value", async () => {
+    const variables = { ACME_SH_HOME: acmeShWith([], { dns_duckdns: '' }) };
+    const provider = await open('acme.sh:dns_duckdns', variables);
+    expect(provider.maxValuesPerName).toBe(1);
+    expect(provider.storedAt('_acme-challenge.a.mine.duckdns.org')).toBe('mine.duckdns.org');
   });
 
   test('that is not there, or has no acme.sh, is named', async () => {

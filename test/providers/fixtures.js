@@ -99,7 +99,7 @@ export function credentialsFrom(variables, credentialFiles = {}) {
 export async function open(name, variables, { credentialFiles, log = silentLogger } = {}) {
   const providers = openProviders();
   onTestFinished(() => providers.close());
-  return providers.get(name, await credentialsFrom(variables, credentialFiles), log);
+  return providers.get(name, await credentialsFrom(variables, credentialFiles), log, tempDir());
 }
 
 /** Opens the provider for one certificate after another, all in one process. */

@@ -79,6 +79,7 @@ describe("a user's module", () => {
       ['propagationTimeoutSeconds', 'NaN'],
       ['pollingIntervalSeconds', '0'],
       ['resolvers', "'127.0.0.1'"],
+      ['storedAt', "'a.test'"],
     ].map(([key, value]) => [
       `export default () => ({ add() {}, remove() {}, ${key}: ${value} })`,
       `unusable ${key}`,
@@ -108,13 +109,15 @@ describe("a user's module", () => {
   test('can be a class, and is let go when it ignores cancellation', async () => {
     const path = moduleOf(`class Deaf {
       #never = new Promise(() => {});
+      #zone = 'a.test';
       needsZone = false;
+      storedAt() { return this.#zone; }
       add() { return this.#never; }
       remove() {}
     }
     export default () => new Deaf();`);
     const provider = await open(path, {});
-    expect(provider.needsZone).toBe(false);
+    expect([provider.needsZone, provider.storedAt('b.a.test')]).toEqual([false, 'a.test']);
     await expect(provider.add([], AbortSignal.timeout(20))).rejects.toThrow(/timeout/);
   });
 });

@@ -7,6 +7,7 @@ import { certkeep, tempDir, writeConfig } from '../support/cli.js';
 import { startProxy } from '../support/proxy.js';
 import { documentedModule, environmentFile, HOSTED, useLab, writeTemporary } from './fixtures.js';
 import { startCloudflare } from './stand-ins/cloudflare.js';
+import { startDuckDns } from './stand-ins/duckdns.js';
 import { startExampleHost } from './stand-ins/example-host.js';
 import { startInwx } from './stand-ins/inwx.js';
 import { startExec } from './stand-ins/lego.js';
@@ -87,6 +88,14 @@ test('a module beside the config proves a wildcard', async () => {
   copyFileSync(documentedModule(), join(directory, 'my-dns.mjs'));
   const run = await issue('./my-dns.mjs', { 'own.example.test': credentials }, { directory });
   expectWildcard(run, 'own.example.test');
+});
+
+test('certificates below one Duck DNS domain take turns with its one value', async () => {
+  const api = await lab.standIn(startDuckDns);
+  const both = { [`a.${api.zone}`]: api.credentials, [`b.${api.zone}`]: api.credentials };
+  expectWildcard(await issue('duckdns', both), `b.${api.zone}`);
+  const steps = api.requests.map(({ query }) => (query.get('txt') ? 'set' : 'clear'));
+  expect(steps.join(' ')).toBe(Array(4).fill('set clear').join(' '));
 });
 
 test('a run with nothing due loads no provider', async () => {
