@@ -10,12 +10,20 @@ import { readVariables } from './variables.js';
 const Entry = v.object({ content: v.string(), disabled: v.optional(v.boolean(), false) });
 const Zone = v.object({
   kind: v.string(),
-  rrsets: v.array(v.object({ name: v.string(), type: v.string(), records: v.array(Entry) })),
+  rrsets: v.array(
+    v.object({
+      name: v.string(),
+      type: v.string(),
+      ttl: v.nullish(v.number()),
+      records: v.array(Entry),
+    }),
+  ),
 });
 type Zone = v.InferOutput<typeof Zone>;
 
 interface TxtSet {
   values: string[];
+  ttl: number | undefined;
   /** Stored, but not served. They would be lost if they were not written back. */
   disabled: v.InferOutput<typeof Entry>[];
   /** A native zone reaches the other servers through its database. */
@@ -23,10 +31,13 @@ interface TxtSet {
 }
 
 function setAt(name: string, zone: Zone | undefined): TxtSet {
-  const records = (zone?.rrsets ?? [])
-    .filter((set) => set.type === 'TXT' && set.name.toLowerCase() === `${name}.`)
-    .flatMap((set) => set.records);
+  const sets = (zone?.rrsets ?? []).filter(
+    (set) => set.type === 'TXT' && set.name.toLowerCase() === `${name}.`,
+  );
+  const records = sets.flatMap((set) => set.records);
   return {
+    // A set that has only comments shows a TTL of 0.
+    ttl: sets.find((set) => set.records.length > 0)?.ttl ?? undefined,
     values: records.filter(({ disabled }) => !disabled).map(({ content }) => content),
     disabled: records.filter(({ disabled }) => disabled),
     needsNotify: zone?.kind !== 'Native',
@@ -37,7 +48,9 @@ function rrsetOf({ name, old, values }: SetChange<TxtSet>, ttl: number) {
   const kept = (old?.disabled ?? []).filter(({ content }) => !values.includes(content));
   const records = [...values.map((content) => ({ content, disabled: false })), ...kept];
   const change =
-    records.length > 0 ? { changetype: 'REPLACE', ttl, records } : { changetype: 'DELETE' };
+    records.length > 0
+      ? { changetype: 'REPLACE', ttl: old?.ttl ?? ttl, records }
+      : { changetype: 'DELETE' };
   return { name: `${name}.`, type: 'TXT', ...change };
 }
 
@@ -46,9 +59,10 @@ export default function pdns(context: BuiltInContext): DnsProvider {
   const gate = gateFor(context, variables);
   const version = variables.number('PDNS_API_VERSION') || 1;
   const server = encodeURIComponent(variables.need('PDNS_SERVER_NAME'));
+  const root = variables.need('PDNS_API_URL').replace(/\/api\/v\d+\/?$/, '');
   const host = {
     service: 'PowerDNS',
-    base: below(variables.need('PDNS_API_URL'), `api/v${String(version)}/servers/${server}`).href,
+    base: below(root, `api/v${String(version)}/servers/${server}`).href,
     timeoutSeconds: variables.number('PDNS_HTTP_TIMEOUT'),
     hint: `Check ${variables.where('PDNS_API_KEY')} against api-key in pdns.conf.`,
     authorize: () => ({ 'x-api-key': variables.need('PDNS_API_KEY') }),

@@ -25,9 +25,9 @@ const Throttled = v.object({ ttlRemaining: v.number() });
 const MEANINGS: [code: RegExp, status: number][] = [
   [/^(INVALID_API_KEYS|API_KEY_REQUIRED|INVALID_USER|IP_NOT_ALLOWED|Invalid API key)/, 401],
   [/^(API_ACCESS_DISABLED|DOMAIN_NOT_ALLOWED)$|not opted in/, 403],
-  [/^(INVALID_DOMAIN|DOMAIN_NOT_FOUND)$/, 404],
+  [/^(INVALID_DOMAIN|DOMAIN_NOT_FOUND|Invalid domain\.)$/, 404],
   [/^DUPLICATE_RECORD$/, 409],
-  [/^INVALID_RECORD_ID$/, 410],
+  [/^(INVALID_RECORD_ID|Invalid record ID\.)$/i, 410],
   [/^RATE_LIMIT_EXCEEDED$/, 429],
 ];
 

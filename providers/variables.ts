@@ -86,6 +86,14 @@ function checkTtl(
   throw new CertkeepError('credentials-invalid', message, { hint: 'Raise it, or leave it out.' });
 }
 
+/** lego's settings for every provider, which people keep in the same file. */
+const LEGO_SETTINGS = {
+  LEGO_CA_CERTIFICATES: 'Use serverCaFile.',
+  LEGO_EXPERIMENTAL_DNS_TCP_ONLY:
+    'Leave it out: TCP is tried where UDP fails. dnsResolver chooses the server.',
+  LEGO_DEBUG_DNS_API_HTTP_CLIENT: 'Run certkeep with -v.',
+};
+
 /** What the certificate sets that lego would read and this provider does not. */
 export function ignoredVariables(provider: ProviderName, credentials: Credentials) {
   const { ignored = {}, processOnly = [] } = DESCRIPTIONS[provider];
@@ -95,7 +103,8 @@ export function ignoredVariables(provider: ProviderName, credentials: Credential
   const misplaced = processOnly
     .filter((name) => isSet(name) !== process.env[name])
     .map((name) => [name, "Set it in certkeep's own environment."] as const);
-  return [...unread, ...misplaced].map(([name, hint]) => ({
+  const general = Object.entries(LEGO_SETTINGS).filter(([name]) => declared[name]);
+  return [...unread, ...misplaced, ...general].map(([name, hint]) => ({
     message: `${name} in ${credentials.source(name)} is ignored`,
     hint,
   }));

@@ -9,7 +9,11 @@ export const pdns: ProviderDescription = {
   settleSeconds: 2,
   requires: [['PDNS_API_URL', 'PDNS_API_KEY']],
   variables: [
-    { names: server('API_URL'), about: "The web server's URL, without `/api/v1`", form: 'url' },
+    {
+      names: server('API_URL'),
+      about: "The web server's URL; `/api/v1` may be left out",
+      form: 'url',
+    },
     token(server('API_KEY'), 'Its `api-key`'),
     { names: server('SERVER_NAME'), about: "The server's id in the API", default: 'localhost' },
     { names: server('API_VERSION'), about: '0 means 1', form: 'count', default: '1' },

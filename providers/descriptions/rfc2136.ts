@@ -3,9 +3,10 @@ import { prefixed, seconds, sequenceInterval, timing, ttl } from '../description
 
 const update = prefixed('RFC2136', 'DNSUPDATE');
 
-const GSS = ['REALM', 'USERNAME', 'PASSWORD', 'KEYTAB_FILE'].flatMap((part) =>
-  update(`TSIG_GSS_${part}`),
-);
+const GSS = ['REALM', 'USERNAME', 'PASSWORD', 'KEYTAB_FILE'].flatMap((part) => [
+  ...update(`TSIG_GSS_${part}`),
+  `DNSUPDATE_RFC3645_${part}`,
+]);
 const NO_GSS = 'Use a TSIG key, or exec with `nsupdate -g`.';
 
 export const rfc2136: ProviderDescription = {

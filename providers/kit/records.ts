@@ -6,7 +6,7 @@ import { chunksOf, groupBy, unquote } from '../batch.js';
 import type { DnsProvider, TxtRecord } from '../provider.js';
 import type { Variables } from '../variables.js';
 import type { Gate } from './gate.js';
-import { RejectedAgain } from './rest.js';
+import { isRejection, RejectedAgain } from './rest.js';
 
 const NAMES_AT_ONCE = 4;
 
@@ -84,8 +84,10 @@ function editEach<T>(action: Action, items: T[], atOnce: number, edit: (item: T)
   return finishAll(items.map((item) => limit(() => one(item))));
 }
 
-async function unlessDone(error: unknown, isDone: () => Promise<boolean>): Promise<void> {
-  if (!(error instanceof RejectedAgain) || !(await isDone().catch(() => false))) throw error;
+/** `isRepeat` if an earlier call may have done this, and not only an earlier attempt of this one. */
+async function unlessDone(error: unknown, isDone: () => Promise<boolean>, isRepeat = false) {
+  const mayBeDone = error instanceof RejectedAgain || (isRepeat && isRejection(error));
+  if (!mayBeDone || !(await isDone().catch(() => false))) throw error;
 }
 
 /** Polls a change that the host makes in the background. `prefix` is that of its variables. */
@@ -123,7 +125,7 @@ export interface RecordHost extends ZoneFinder {
   create(place: Place, value: string): Promise<unknown>;
   /** Succeeds if the record is gone already. */
   delete(place: Place, id: string): Promise<unknown>;
-  /** Set if `create` succeeds for a value that is there, so that no list is needed first. */
+  /** Set if `create` never adds a value twice, so that a list is needed only when it is rejected. */
   createsOnce?: boolean;
   /** For hosts that show nothing until they are told to. */
   publish?(zone: Zone): Promise<unknown>;
@@ -139,7 +141,9 @@ export function recordsById(host: RecordHost): Editor {
     for (const value of wanted.values) {
       if (there.some((entry) => unquote(entry.value) === value)) continue;
       const isThere = async () => (await holding(wanted, [value])).length > 0;
-      await host.create(wanted, value).catch((error: unknown) => unlessDone(error, isThere));
+      await host
+        .create(wanted, value)
+        .catch((error: unknown) => unlessDone(error, isThere, host.createsOnce));
     }
   }
 

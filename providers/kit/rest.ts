@@ -60,6 +60,9 @@ export interface RestApi {
   close: () => Promise<void>;
 }
 
+export const isRejection = (error: unknown): boolean =>
+  error instanceof CertkeepError && error.code === 'provider-failed' && !error.transient;
+
 /** The request had been sent before, so this may only say that the first one, unanswered, worked. */
 export class RejectedAgain extends CertkeepError {}
 
@@ -111,9 +114,8 @@ export function openRestApi(host: RestHost, variables: Variables, gate: Gate): R
     if (status >= 300) {
       const secrets = Object.values(proof).map((value) => value.replace(/^\S+ /, ''));
       const error = failure(host, status, variables.quote(text, ...secrets), reply);
-      const { code, message, hint, transient } = error;
-      const isRejection = code === 'provider-failed' && !transient;
-      throw isRepeat && isRejection ? new RejectedAgain(code, message, { hint }) : error;
+      const { code, message, hint } = error;
+      throw isRepeat && isRejection(error) ? new RejectedAgain(code, message, { hint }) : error;
     }
     const json = parseJson(reply.body);
     const parsed = v.safeParse(request.reply, json === undefined ? text.trim() : json);

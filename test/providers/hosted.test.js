@@ -115,6 +115,19 @@ describe('porkbun', () => {
     },
   );
 
+  test('adds and removes twice, though it is refused without a code', async () => {
+    const { api, provider, record } = await setUp('porkbun');
+    api.intercept(async (_, answer) => {
+      const reply = await answer();
+      return json(reply.status, { ...JSON.parse(reply.body), code: undefined });
+    });
+    await provider.add([record], signal);
+    await provider.add([record], signal);
+    expect(valuesOf(api.records.all)).toEqual([record.value]);
+    await Promise.all([provider.remove([record], signal), provider.remove([record], signal)]);
+    expect(api.records.all).toEqual([]);
+  });
+
   test('does not take an error with HTTP 200 for success', async () => {
     const { api, provider, record } = await setUp('porkbun');
     api.intercept(() => json(200, { status: 'ERROR', message: 'Create error' }));

@@ -103,6 +103,27 @@ describe('the pdns provider', () => {
     expect(rrsets.find(({ name }) => name === set.name)?.records).toEqual(records);
   });
 
+  test('leaves the TTL of a set that is there', async () => {
+    const record = newRecord();
+    const records = [{ content: '"v=spf1 -all"', disabled: false }];
+    const set = { name: `${record.name}.`, type: 'TXT', ttl: 3600, records };
+    await server.api('PATCH', 'zones/example.test.', {
+      rrsets: [{ ...set, changetype: 'REPLACE' }],
+    });
+    const provider = await open('pdns', apiVariables());
+    await provider.add([record], signal);
+    await provider.remove([record], signal);
+    const { rrsets } = await server.api('GET', 'zones/example.test.');
+    expect(rrsets.find(({ name }) => name === set.name)).toMatchObject(set);
+  });
+
+  test.each(['/api/v1', '/api/v1/'])('takes a URL that ends in %s', async (path) => {
+    const record = newRecord();
+    const provider = await open('pdns', { ...apiVariables(), PDNS_API_URL: server.url + path });
+    await provider.add([record], signal);
+    expect(await server.txt(record.name)).toEqual([record.value]);
+  });
+
   test('has the secondaries notified, and writes its TTL', async () => {
     const record = newRecord({ zone: 'other.test' });
     const variables = { ...apiVariables(), PDNS_TTL: '77', PDNS_API_VERSION: '0' };

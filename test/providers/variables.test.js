@@ -81,6 +81,17 @@ test.each([
   expect([...(await ignored('same')), ...(await ignored(undefined))]).toEqual([]);
 });
 
+test.each([
+  ['LEGO_CA_CERTIFICATES', 'serverCaFile'],
+  ['LEGO_EXPERIMENTAL_DNS_TCP_ONLY', 'dnsResolver'],
+  ['LEGO_DEBUG_DNS_API_HTTP_CLIENT', '-v'],
+])('%s in a credentials file is said to be ignored, with %s in its place', async (name, advice) => {
+  const variables = { [name]: 'true', LEGO_DISABLE_CNAME_SUPPORT: 'true' };
+  expect(ignoredVariables('desec', await credentialsFrom(variables))).toEqual([
+    { message: expect.stringMatching(`^${name} in `), hint: expect.stringContaining(advice) },
+  ]);
+});
+
 test.each(['1', '30', '60'])('Cloudflare takes a TTL of %s', async (CF_TTL) => {
   expect(await open('cloudflare', { CF_DNS_API_TOKEN: 't', CF_TTL })).toHaveProperty('add');
 });
@@ -116,6 +127,13 @@ const LEGO = {
     ACCESS_TOKEN TTL HTTP_TIMEOUT`,
   ],
   porkbun: ['PORKBUN', 'API_KEY SECRET_API_KEY TTL HTTP_TIMEOUT'],
+  pdns: ['PDNS', 'API_KEY API_URL SERVER_NAME API_VERSION TTL HTTP_TIMEOUT'],
+  rfc2136: [
+    'DNSUPDATE',
+    `NAMESERVER TSIG_KEY TSIG_SECRET TSIG_ALGORITHM TSIG_FILE ZONES TTL DNS_TIMEOUT
+    SEQUENCE_INTERVAL TSIG_GSS_REALM TSIG_GSS_USERNAME TSIG_GSS_PASSWORD TSIG_GSS_KEYTAB_FILE
+    RFC3645_REALM RFC3645_USERNAME RFC3645_PASSWORD RFC3645_KEYTAB_FILE`,
+  ],
   route53: [
     'AWS',
     `ACCESS_KEY_ID SECRET_ACCESS_KEY REGION HOSTED_ZONE_ID PROFILE SDK_LOAD_CONFIG TTL
@@ -124,15 +142,12 @@ const LEGO = {
   ],
 };
 
-test.each(Object.keys(LEGO))(
-  "%s reads each of lego's variables, or says that it is ignored",
-  (name) => {
-    const [[prefix, suffixes], { variables, ignored = {} }] = [LEGO[name], DESCRIPTIONS[name]];
-    const known = [...variables.flatMap(({ names }) => names), ...Object.keys(ignored)];
-    const wanted = [...suffixes.split(/\s+/), 'PROPAGATION_TIMEOUT', 'POLLING_INTERVAL'];
-    expect(wanted.filter((suffix) => !known.includes(`${prefix}_${suffix}`))).toEqual([]);
-  },
-);
+test.each(PROVIDERS)("%s reads each of lego's variables, or says that it is ignored", (name) => {
+  const [[prefix, suffixes], { variables, ignored = {} }] = [LEGO[name], DESCRIPTIONS[name]];
+  const known = [...variables.flatMap(({ names }) => names), ...Object.keys(ignored)];
+  const wanted = [...suffixes.split(/\s+/), 'PROPAGATION_TIMEOUT', 'POLLING_INTERVAL'];
+  expect(wanted.filter((suffix) => !known.includes(`${prefix}_${suffix}`))).toEqual([]);
+});
 
 test.each([
   [{}, 60, [{ requests: 1, seconds: 1 }]],
