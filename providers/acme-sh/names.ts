@@ -11,7 +11,7 @@ export function hookOf(provider: string): string | undefined {
 
 /** lego's providers that acme.sh 3.1.5 has a hook for: `lego=hook` where the names differ. */
 const TWINS = `
-  active24 artfiles autodns azion azure beget bookmyname bunny clouddns cloudns conoha constellix
+  active24 artfiles autodns azion beget bookmyname bunny clouddns cloudns conoha constellix
   curanet czechia ddnss dnsexit dnsimple dnsservices domeneshop dreamhost dyn dynu easydns
   edgecenter edgedns efficientip eurodns euserv exoscale fornex freemyip gcore glesys gname
   googledomains hostingde hostinger hostup huaweicloud infoblox infomaniak internetbs ionos ipv64
@@ -26,7 +26,7 @@ const TWINS = `
   mythicbeasts=mythic_beasts namedotcom=namecom nicru=nic ns1=nsone onlinenet=online
   oraclecloud=oci plesk=pleskxml pointdns=pointhq rcodezero=rcode0 selectelv2=selectel
   selfhostde=selfhost tencentcloud=tencent timewebcloud=timeweb ultradns=ultra westcn=west_cn
-  yandexcloud=yc zoneee=zone domainnameshop=domeneshop`;
+  yandexcloud=yc zoneee=zone domainnameshop=domeneshop alwaysdata=ad corenetworks=cn`;
 
 /** From lego's name for a DNS host to acme.sh's hook for it. */
 export function legoTwins(): Map<string, string> {

@@ -34,6 +34,8 @@ function isDeadEnd(error: unknown): boolean {
 class Fulfilment {
   #answers: Challenge[] = [];
   #removal: Promise<void> | undefined;
+  /** The code of the error with which answers failed to go up. */
+  #refusal: string | undefined;
 
   constructor(
     readonly signer: Signer,
@@ -103,7 +105,12 @@ class Fulfilment {
     await this.request.saveProgress({ url: this.order.url, challenges: standing });
     this.#answers = standing;
     this.#removal = undefined;
-    if (challenges.length > 0) await this.request.solver.present(challenges);
+    try {
+      if (challenges.length > 0) await this.request.solver.present(challenges);
+    } catch (error) {
+      this.#refusal = errnoOf(error);
+      throw error;
+    }
     return startValidations(this.signer, tasks);
   }
 
@@ -125,7 +132,9 @@ class Fulfilment {
           return this.#record(this.order.url);
         },
         (error: unknown) => {
-          this.#warn('could not remove the challenge answers', error);
+          // What kept the answers from going up is the order's own error, and is told once.
+          const isTold = this.#refusal !== undefined && this.#refusal === errnoOf(error);
+          this.#warn('could not remove the challenge answers', error, isTold ? 'debug' : 'warn');
         },
       );
     }
@@ -141,9 +150,9 @@ class Fulfilment {
     }
   }
 
-  #warn(what: string, error: unknown): void {
+  #warn(what: string, error: unknown, level: 'warn' | 'debug' = 'warn'): void {
     const { message, code, hint } = toCertkeepError(error);
-    this.signer.context.log.warn(`${what}: ${message}`, { code, hint });
+    this.signer.context.log[level](`${what}: ${message}`, { code, hint });
   }
 }
 

@@ -18,15 +18,16 @@ function editDistance(a: string, b: string): number {
   return row[b.length] ?? 0;
 }
 
+function distanceOf(word: string, candidate: string): number {
+  const fold = (text: string): string => text.slice(0, 40).toLowerCase().replace(/[-_ ]/g, '');
+  const [typed, known] = [fold(word), fold(candidate)];
+  const overlaps = typed.length > 3 && (known.includes(typed) || typed.includes(known));
+  return editDistance(typed, known) / (overlaps ? 4 : 1);
+}
+
 /** The candidate that `word` most likely meant. */
 export function nearest(word: string, candidates: readonly string[]): string {
-  const fold = (text: string): string => text.slice(0, 40).toLowerCase().replace(/[-_ ]/g, '');
-  const typed = fold(word);
-  const distances = candidates.map(fold).map((known) => {
-    const distance = editDistance(typed, known);
-    const overlaps = typed.length > 3 && (known.includes(typed) || typed.includes(known));
-    return overlaps ? distance / 4 : distance;
-  });
+  const distances = candidates.map((candidate) => distanceOf(word, candidate));
   return candidates[distances.indexOf(Math.min(...distances))] ?? '';
 }
 
@@ -105,8 +106,11 @@ export function parseProvider(text: string): string {
   if (hook) {
     refuse(`"${text}" is not built in: use ${HOOK_PREFIX}${hook}, with that hook's own variables`);
   }
+  // A name that is no slip of the pen is most likely another DNS host's.
+  const guess = nearest(text, PROVIDERS);
+  const aside = distanceOf(text, guess) <= text.length / 3 ? ` (the nearest is "${guess}")` : '';
   return refuse(
-    `"${printable(text, 40)}" is not built in (the nearest is "${nearest(text, PROVIDERS)}"): ` +
+    `"${printable(text, 40)}" is not built in${aside}: ` +
       `use one of ${PROVIDERS.join(', ')}, ${HOOK_PREFIX}dns_NAME, or the path of a module`,
   );
 }

@@ -3,7 +3,7 @@ import { fetchDirectory, type DirectoryReply } from '../acme/connection.js';
 import type { Solver } from '../challenges/solver.js';
 import { openSolvers, type Solvers } from '../challenges/solvers.js';
 import { SELF_SIGNED } from '../config/servers.js';
-import type { CertSettings, Config } from '../config/settings.js';
+import type { CertSettings, ChallengeSettings, Config } from '../config/settings.js';
 import type { Resolver } from '../dns/query.js';
 import { openOrderHooks, type OrderHooks } from '../hooks/around-orders.js';
 import { openFileStore } from '../state/files.js';
@@ -58,10 +58,23 @@ async function checkSharedStore({ store, stateDir }: Config, context: Context) {
   return [await attempt('store', () => checkStore(store, stateDir, context))];
 }
 
-async function checkProof(domain: string, solver: Solver, resolver: Resolver, port: number) {
+function goesUnseen(challenge: ChallengeSettings | undefined): boolean {
+  if (challenge?.kind !== 'dnsProvider') return false;
+  return !challenge.dns.propagationCheck && !challenge.dns.recursivePropagationCheck;
+}
+
+async function checkProof(
+  domain: string,
+  challenge: ChallengeSettings | undefined,
+  solver: Solver,
+  resolver: Resolver,
+  port: number,
+) {
   const type = solver.typeFor(domain);
   if (type === 'dns-01') {
-    const done = `a TXT record for ${domain} was added, seen and removed`;
+    const done = goesUnseen(challenge)
+      ? `a TXT record for ${domain} was added and removed; dnsPropagationCheck is off`
+      : `a TXT record for ${domain} was added, seen and removed`;
     return [await attempt('dns', () => withProbe(solver, domain, () => Promise.resolve(done)))];
   }
   let addresses: string[] = [];
@@ -140,7 +153,7 @@ async function examine(settings: CertSettings, tools: Tools, context: Context) {
     }
     const challenge = own ?? cert.challenge;
     if (!solver || (challenge?.kind !== 'dnsProvider' && !tools.triesPorts(cert))) continue;
-    const prove = () => checkProof(domain, solver, resolver, tools.httpPort);
+    const prove = () => checkProof(domain, challenge, solver, resolver, tools.httpPort);
     const proofs = await share(tools, ['proof', domain, challenge, resolvers], prove);
     findings.push(...proofs.map((proof) => allowingForPreOrder(cert, proof)));
   }

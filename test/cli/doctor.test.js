@@ -83,6 +83,17 @@ test('a sound set-up passes with no order, and leaves no probe behind', async ()
   expect(await bind.txt('_acme-challenge.example.test')).toEqual([]);
 });
 
+test('does not claim to have seen a record that it did not look for', async () => {
+  const { findings } = await doctor({
+    seen: byDns('seen.example.test'),
+    blind: { ...byDns('blind.example.test'), dnsPropagationCheck: false },
+  });
+  expect(findings.filter(({ check }) => check === 'dns').map(({ message }) => message)).toEqual([
+    expect.stringContaining('added, seen and removed'),
+    expect.stringContaining('added and removed; dnsPropagationCheck is off'),
+  ]);
+});
+
 test("a fallback's CAA and binding are checked before it is needed", async () => {
   const second = await startRelay(pebble);
   onTestFinished(second.stop);

@@ -159,6 +159,13 @@ describe.skipIf(!hasAcmeSh)('a hook', () => {
 test.each([
   ['godaddy', 'use acme.sh:dns_gd,'],
   ['namecheap', 'use acme.sh:dns_namecheap,'],
+  ['alwaysdata', 'use acme.sh:dns_ad,'],
+  ['corenetworks', 'use acme.sh:dns_cn,'],
+  ['azure', 'the nearest is "azuredns"'],
+  ['gandi', 'the nearest is "gandiv5"'],
+  ['hetznre', 'the nearest is "hetzner"'],
+  ['otc', 'is not built in: use one of'],
+  ['google', 'is not built in: use one of'],
   ['dns_cf', 'use acme.sh:dns_cf,'],
   ['acme.sh:cf', 'must name a hook'],
   ['acme.sh:dns_../../x', 'must name a hook'],

@@ -148,5 +148,6 @@ test("one certificate's refused token fails it alone, and is not shown", async (
   expect(run.status).toBe(1);
   expect(run.leaf('good.example.test').issuer).toContain('Pebble');
   expect(run.stderr).toMatch(/bad\.example\.test: Cloudflare refused[^]*CF_DNS_API_TOKEN in /);
+  expect(run.stderr).not.toMatch(/warning.*could not remove/);
   expect(run.stdout + run.stderr).not.toContain('marked-secret');
 });
