@@ -10,7 +10,7 @@ import { startCloudflare } from './stand-ins/cloudflare.js';
 import { startDuckDns } from './stand-ins/duckdns.js';
 import { startExampleHost } from './stand-ins/example-host.js';
 import { startInwx } from './stand-ins/inwx.js';
-import { startExec } from './stand-ins/lego.js';
+import { startExec, startHttpreq } from './stand-ins/lego.js';
 import { ROLE, startRoute53 } from './stand-ins/route53.js';
 
 const lab = useLab();
@@ -150,4 +150,12 @@ test("one certificate's refused token fails it alone, and is not shown", async (
   expect(run.stderr).toMatch(/bad\.example\.test: Cloudflare refused[^]*CF_DNS_API_TOKEN in /);
   expect(run.stderr).not.toMatch(/warning.*could not remove/);
   expect(run.stdout + run.stderr).not.toContain('marked-secret');
+});
+
+test('a record that cannot be removed costs a warning, and not the certificate', async () => {
+  const api = await lab.standIn(startHttpreq);
+  api.intercept(({ path }) => path.endsWith('/cleanup') && { status: 400 });
+  const run = await issue('httpreq', { 'stuck.example.test': api.credentials });
+  expect(run.leaf('stuck.example.test').issuer).toContain('Pebble');
+  expect(run.stderr).toMatch(/warning.*could not remove the challenge answers/);
 });
