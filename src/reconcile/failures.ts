@@ -75,7 +75,10 @@ export async function recordFailure(job: LeasedJob, state: Loaded, failed: Faile
   // It may be signed, so neither an outage nor one bad answer after an outage is held against it.
   const isRepeated = state.record.failure?.error.code === error.code;
   const isItsOwn = isRepeated && (failed.wasFound || causeOf(failed) !== 'outage');
-  const isStuck = isItsOwn && !holdUntil && (record.failure?.count ?? 0) % RESUMPTIONS === 0;
+  // A failed `preOrder` keeps the CA from being asked at all.
+  const wasTried = error.code !== 'pre-order-failed';
+  const isStuck =
+    wasTried && isItsOwn && !holdUntil && (record.failure?.count ?? 0) % RESUMPTIONS === 0;
   let { order } = record;
   // Resuming would only fetch the same certificate again.
   if (error.code === UNUSABLE) order = leftoversOf(order);

@@ -1,5 +1,5 @@
 import { X509Certificate } from 'node:crypto';
-import { existsSync, readFileSync, writeFileSync } from 'node:fs';
+import { existsSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, onTestFinished, test } from 'vitest';
 import { problem } from '../../pebble/servers.js';
@@ -118,6 +118,27 @@ test('a finalized order outlasts any number of runs in an outage', async () => {
   expect((await site.run(['issue', '--force'])).status).toBe(1);
   expect((await site.status(NAME)).failures).toBe(6);
   outage();
+  await site.issue(['--force']);
+  expect(relay.count('finalize')).toBe(1);
+});
+
+test('a finalized order outlasts a preOrder that keeps failing', async () => {
+  const { relay } = servers;
+  const site = await createSite(servers, { [NAME]: {} });
+  const broken = join(site.directory, 'broken');
+  site.configure({ [NAME]: { preOrder: `test ! -e ${broken}` } });
+  const held = holdFirst(relay, 'certificate');
+  const child = site.spawn(['issue']);
+  await held;
+  child.kill('SIGKILL');
+  await child.done;
+  writeFileSync(broken, '');
+  expect((await site.run(['issue'])).stdout).toContain('pre-order-failed');
+  const record = join(site.directory, `state/.certkeep/certs/${NAME}.json`);
+  writeFileSync(record, readFileSync(record, 'utf8').replace(/"count": ?1/g, '"count":5'));
+  expect((await site.run(['issue', '--force'])).status).toBe(1);
+  expect((await site.status(NAME)).failures).toBe(6);
+  rmSync(broken);
   await site.issue(['--force']);
   expect(relay.count('finalize')).toBe(1);
 });
