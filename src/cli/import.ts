@@ -1,3 +1,4 @@
+import { SYSTEM_CONFIG } from '../config/load.js';
 import { DEFAULTS } from '../config/schema.js';
 import { resolveServer } from '../config/servers.js';
 import type { ImportFlags } from '../setup/import/found.js';
@@ -38,6 +39,11 @@ export async function run(session: Session, args: string[], given: Flags): Promi
     session.print(
       `Next: run \`${commandFor(session)} issue\`${repoint} and turn off the renewals of ${client}.`,
     );
+    if (file !== SYSTEM_CONFIG) {
+      session.print(
+        `certkeep.service reads ${SYSTEM_CONFIG}. To have this config renewed, run \`certkeep -c ${file} daemon\` as a service.`,
+      );
+    }
   }
   return 0;
 }

@@ -147,7 +147,7 @@ describe('certbot', () => {
   });
 
   test('a standalone lineage whose hooks stop and start nginx renews, and nginx is up again', async () => {
-    const { path, env } = findProgram('nginx');
+    const { path } = findProgram('nginx');
     const home = tempDir();
     const temporary = ['client_body', 'proxy', 'fastcgi', 'uwsgi', 'scgi'];
     fs.writeFileSync(
@@ -156,8 +156,7 @@ describe('certbot', () => {
         ${temporary.map((kind) => `${kind}_temp_path ${home}/${kind};`).join(' ')}
         server { listen 127.0.0.1:${pebble.httpPort}; return 200 "nginx"; } }`,
     );
-    const variables = Object.entries(env ?? {}).map(([name, value]) => `${name}=${value}`);
-    const start = `env ${variables.join(' ')} ${path} -p ${home} -e error.log -c nginx.conf`;
+    const start = `${path} -p ${home} -e error.log -c nginx.conf`;
     const up = `${start}; until test -s ${home}/nginx.pid; do sleep 0.05; done`;
     const down = `${start} -s stop; while test -e ${home}/nginx.pid; do sleep 0.05; done`;
     const shell = (script) => promisify(execFile)('sh', ['-ec', script]);
@@ -197,6 +196,29 @@ describe('certbot', () => {
     expect(fs.readFileSync(log, 'utf8')).toBe('deploy\npost\n');
   });
 
+  test('cli.ini is read in each of its spellings, and a flag in any letter case', async () => {
+    const source = withAuthenticator('pre_hook = None\nreuse_key = true\nautorenew = true');
+    const lines = [
+      '; pre-hook = commented-out',
+      '--pre-hook stop A=1 ; why',
+      'post-hook: "start a#b"  # why',
+      'deploy-hook = echo ${#PWD}',
+      'no-directory-hooks',
+    ];
+    fs.mkdirSync(join(source, 'renewal-hooks/pre'), { recursive: true });
+    fs.writeFileSync(join(source, 'renewal-hooks/pre/off'), '', { mode: 0o755 });
+    fs.writeFileSync(join(source, 'cli.ini'), lines.join('\n'));
+    const { read, stdout } = await importFrom('certbot', source);
+    expect(parse(read('certs.yaml')).certs['www.example.test']).toMatchObject({
+      reuseKey: true,
+      preOrder: expect.stringMatching(/^\W*stop A=1\W*$/),
+      postOrder: expect.stringMatching(/^\W*start a#b\W*$/),
+      postRun: expect.stringContaining('echo ${#PWD}'),
+    });
+    expect(stdout).toContain('renewal-hooks/pre/off: certbot did not run it');
+    expect(stdout).not.toContain('autorenew');
+  });
+
   test("--keep-paths keeps certbot's live files up to date, and leaves its archive alone", async () => {
     const source = withAuthenticator('');
     const archive = filesIn(join(source, 'archive'));
@@ -222,6 +244,25 @@ describe('certbot', () => {
     expect(parse(read('certs.yaml')).certs['www.example.test'].dnsPropagationWait).toBe(300);
     expect(stdout).toContain('dns_rfc2136_sign_query');
     expect(stdout).not.toContain('MARKED');
+  });
+
+  test('rfc2136 credentials that name no server are not carried', async () => {
+    const ini = join(tempDir(), 'dns.ini');
+    fs.writeFileSync(ini, '');
+    const lines = `authenticator = dns-rfc2136\ndns_rfc2136_credentials = ${ini}`;
+    const { stdout } = await importFrom('certbot', withAuthenticator(lines), '--webroot', 'w');
+    expect(stdout).toContain(`${ini} has no dns_rfc2136_server`);
+  });
+
+  test('hooks that stop and start a service have it reloaded, and the units are said not to know this config', async () => {
+    const hooks = 'pre_hook = systemctl stop nginx\npost_hook = systemctl start nginx';
+    const { read, stdout, cwd } = await importFrom('certbot', withAuthenticator(hooks));
+    expect(parse(read('certs.yaml')).certs['www.example.test']).toMatchObject({
+      preOrder: 'systemctl stop nginx',
+      postOrder: 'systemctl start nginx',
+      reloadServices: ['nginx'],
+    });
+    expect(stdout).toContain(`-c ${join(cwd, 'certs.yaml')} daemon`);
   });
 
   test('a refused flag is explained without the line of a file that was never written', async () => {
@@ -288,6 +329,15 @@ describe('lego', () => {
     const old = (ending) =>
       fs.readFileSync(join(source, `certificates/lego.example.test.${ending}`), 'utf8');
     expect(old('key') + old('crt')).toBe(read('state/lego.example.test/full.pem'));
+  });
+
+  test("a certificate's damaged settings are listed, and its pair is carried", async () => {
+    const copy = tempDir();
+    fs.cpSync(legoDir, copy, { recursive: true });
+    fs.appendFileSync(join(copy, 'certificates/lego.example.test.json'), ',');
+    const flags = ['--webroot', 'w', '--server', relay.directoryUrl];
+    const { status, stdout } = await importFrom('lego', copy, ...flags);
+    expect([status, stdout]).toEqual([0, expect.stringContaining('.json is not valid JSON')]);
   });
 
   test('a CA that version 4 did not record has to be named', async () => {

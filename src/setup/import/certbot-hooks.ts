@@ -16,14 +16,18 @@ const FILES = [
 
 const STARTS = /\bsystemctl +(?:re)?start +([\w@. -]+)|\bservice +([\w@.-]+) +(?:re)?start\b/g;
 
-/** certbot runs the executable files there for every lineage, in the order of their names. */
-export async function readHookDirectories(source: string, left: string[]): Promise<Hooks> {
+/** Unless cli.ini says no, certbot runs the executable files there for every lineage, by name. */
+export async function readHookDirectories(
+  source: string,
+  areRun: boolean,
+  left: string[],
+): Promise<Hooks> {
   const hooks: Hooks = { pre: [], deploy: [], post: [] };
   for (const kind of ['pre', 'deploy', 'post'] as const) {
     for (const name of await namesIn(join(source, 'renewal-hooks', kind))) {
       const path = join(source, 'renewal-hooks', kind, name);
       const stats = statSync(path, { throwIfNoEntry: false });
-      if (stats?.isFile() && stats.mode & 0o111 && !name.endsWith('~'))
+      if (areRun && stats?.isFile() && stats.mode & 0o111 && !name.endsWith('~'))
         hooks[kind].push(quoted(path));
       else left.push(`renewal-hooks/${kind}/${name}: certbot did not run it either`);
     }

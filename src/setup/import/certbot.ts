@@ -18,7 +18,7 @@ import {
   type FoundAccount,
   type ImportFlags,
 } from './found.js';
-import { parseIni, type Ini } from './ini.js';
+import { parseCliIni, parseIni, type Ini } from './ini.js';
 
 type Challenge = Pick<FoundCert, 'options' | 'credentials'>;
 type Leave = (what: string) => void;
@@ -53,7 +53,8 @@ async function dnsChallenge(provider: string, params: Values, leave: Leave): Pro
   const values = parseIni(await readText(file)).get('') ?? new Map<string, string>();
   const credentials: Record<string, string> = {};
   if (provider === 'rfc2136') {
-    const server = values.get('dns_rfc2136_server') ?? '';
+    const server = values.get('dns_rfc2136_server');
+    if (!server) throw new Error(`${file} has no dns_rfc2136_server`);
     credentials.RFC2136_NAMESERVER = hostPort(server, values.get('dns_rfc2136_port') ?? '53');
     // certbot's default, which is not lego's.
     credentials.RFC2136_TSIG_ALGORITHM = 'hmac-md5';
@@ -159,7 +160,7 @@ function daysIn(interval = ''): number | undefined {
 
 function notCarried(ini: Ini, params: Values): string[] {
   const isDefault = ([key, value]: [string, string]): boolean =>
-    value === (key === 'autorenew' ? 'True' : 'False');
+    value.toLowerCase() === (key === 'autorenew' ? 'true' : 'false');
   const lines = [...(ini.get('') ?? []), ...params]
     .filter((entry) => !ACCOUNTED_FOR.test(entry[0]) && !isDefault(entry))
     .map(
@@ -199,13 +200,14 @@ async function readLineage(source: Source, name: string): Promise<FoundCert> {
     `${name}: its challenge`,
     certbotChallenge(ini, pair, leave),
   );
+  const flag = (key: string) => params.get(key)?.toLowerCase() === 'true' || undefined;
   const options = {
     server,
     email: account?.email,
     ...challenge?.options,
-    reuseKey: params.get('reuse_key') === 'True' || undefined,
-    ocspMustStaple: params.get('must_staple') === 'True' || undefined,
-    allowSubsetOfNames: params.get('allow_subset_of_names') === 'True' || undefined,
+    reuseKey: flag('reuse_key'),
+    ocspMustStaple: flag('must_staple'),
+    allowSubsetOfNames: flag('allow_subset_of_names'),
     preferredChain: params.get('preferred_chain'),
     profile: params.get('required_profile'),
     validMinDays: daysIn(ini.get('')?.get('renew_before_expiry')),
@@ -214,19 +216,20 @@ async function readLineage(source: Source, name: string): Promise<FoundCert> {
   return { name, options, pair, account, credentials: challenge?.credentials };
 }
 
-async function readGlobalHooks(directory: string, left: string[]): Promise<Values> {
+async function readCliIni(directory: string, left: string[]) {
   const text = await orListed(left, 'cli.ini', ifExists(readText(join(directory, 'cli.ini'))));
-  const entries = [...parseIni(text ?? '').values()].flatMap((section) => [...section]);
-  const values = entries.map(([key, value]) => [key.replaceAll('-', '_'), value] as const);
-  const others = values.filter(([key]) => !HOOK.test(key)).map(([key]) => key);
+  const values = parseCliIni(text ?? '');
+  const runsDirectories = !/^(true|yes|on|1|)$/i.test(values.get('no_directory_hooks') ?? 'false');
+  values.delete('no_directory_hooks');
+  const others = [...values.keys()].filter((key) => !HOOK.test(key));
   if (others.length > 0) left.push(`cli.ini: ${others.join(', ')}: only its hooks are carried`);
-  return new Map(values.filter(([key]) => HOOK.test(key)));
+  return { globalHooks: new Map([...values].filter(([key]) => HOOK.test(key))), runsDirectories };
 }
 
 export async function readCertbot(directory: string, flags: ImportFlags): Promise<Found> {
   const left: string[] = [];
-  const globalHooks = await readGlobalHooks(directory, left);
-  const directoryHooks = await readHookDirectories(directory, left);
+  const { globalHooks, runsDirectories } = await readCliIni(directory, left);
+  const directoryHooks = await readHookDirectories(directory, runsDirectories, left);
   const source = { directory, flags, globalHooks, directoryHooks, left };
   const certs: FoundCert[] = [];
   const files = await namesIn(join(directory, 'renewal'));

@@ -26,3 +26,19 @@ export function parseIni(text: string): Ini {
   }
   return ini;
 }
+
+/**
+ * Reads cli.ini, which is ConfigArgParse's and not ConfigObj's: `=`, `:` or a space ends a name, a
+ * flag needs no value, and a comment begins only after a space. Names come with underscores.
+ */
+export function parseCliIni(text: string): Map<string, string> {
+  const values = new Map<string, string>();
+  for (const line of text.split('\n').map((each) => each.trim())) {
+    const [head, name] = /^(?:--)?(\w[^\s:=]*)\s*[:=]?/.exec(line) ?? [];
+    if (head === undefined || name === undefined) continue;
+    const rest = line.slice(head.length).trim();
+    const quoted = /^(["'])(.*?)\1(?:\s+[;#].*)?$/.exec(rest)?.[2];
+    values.set(name.replaceAll('-', '_'), quoted ?? (rest.split(/(?:^|\s)[;#]/)[0] ?? '').trim());
+  }
+  return values;
+}

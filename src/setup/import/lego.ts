@@ -2,6 +2,7 @@ import { existsSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import * as v from 'valibot';
 import { resolveServer, SERVER_NAMES } from '../../config/servers.js';
+import { ifExists } from '../../system/files.js';
 import { readPrivateKey } from '../../x509/keys.js';
 import {
   namesIn,
@@ -86,9 +87,11 @@ async function readCert(
   name: string,
   accounts: LegoAccount[],
   flags: ImportFlags,
+  left: string[],
 ): Promise<FoundCert> {
   const pair = await readPair(`${stem}.key`, `${stem}.crt`);
-  const resource = v.parse(Resource, await readJson(`${stem}.json`).catch(() => ({})));
+  const json = await orListed(left, `${name}: its settings`, ifExists(readJson(`${stem}.json`)));
+  const resource = v.parse(Resource, json);
   const issuedBy = hostOf(resource.certUrl);
   const host = hostOf(flags.server) ?? issuedBy ?? accounts[0]?.host;
   const account = accounts.find((each) => each.host === host);
@@ -119,7 +122,7 @@ export async function readLego(source: string, flags: ImportFlags): Promise<Foun
     }
     if (!file.endsWith('.crt') || file.endsWith('.issuer.crt')) continue;
     const name = file.slice(0, -'.crt'.length);
-    const reading = readCert(join(root, 'certificates', name), name, accounts, flags);
+    const reading = readCert(join(root, 'certificates', name), name, accounts, flags, left);
     const cert = await orListed(left, `${name} is left out`, reading);
     if (cert) certs.push(cert);
   }
