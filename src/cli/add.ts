@@ -4,13 +4,13 @@ import type { CertSettings, Config } from '../config/settings.js';
 import { requireTerms } from '../config/terms.js';
 import type { Finding } from '../doctor/finding.js';
 import { configToAddTo, draftAddition, examineNew, writeAddition } from '../setup/add.js';
-import { namesOf } from '../setup/init.js';
+import { exampleOf, namesOf } from '../setup/init.js';
 import { findRenewer } from '../setup/renewer.js';
 import { CertkeepError, messageOf, UsageError } from '../system/errors.js';
 import { runAndPrint } from './batch.js';
 import { describeFirst, filesOf } from './first-success.js';
 import { readHttpPort, commandFor } from './flags.js';
-import { askWhatIsMissing, readFlags } from './init.js';
+import { askWhatIsMissing, CHALLENGE_FLAGS, readFlags } from './init.js';
 import type { Flags, Session } from './session.js';
 import { withEngine } from './with-engine.js';
 
@@ -25,13 +25,20 @@ function requireAcceptance(config: Config, cert: CertSettings): void {
   }
 }
 
+function inTermsOfFlags(error: unknown): never {
+  if (!messageOf(error).startsWith('no challenge is chosen')) throw error;
+  throw new UsageError('bad-usage', `add needs ${CHALLENGE_FLAGS}`, { hint: exampleOf('add') });
+}
+
 function showFindings({ context }: Session, cert: string, findings: Finding[], stops: boolean) {
-  for (const { result, message, hint } of findings) {
+  // What fails before a probe is sent fails alike for each address.
+  const distinct = new Map(findings.map((finding) => [finding.message, finding]));
+  for (const { result, message, hint } of distinct.values()) {
     const level = result === 'failed' && stops ? 'error' : 'warn';
     context.log[result === 'ok' ? 'debug' : level](message, { cert, hint });
   }
   if (!stops || !findings.some(({ result }) => result === 'failed')) return;
-  throw new CertkeepError('checks-failed', 'a check failed, so nothing was written or ordered', {
+  throw new CertkeepError('checks-failed', 'a check failed, so nothing was added or ordered', {
     hint: 'Mend that and run this again. With --no-issue, the entry is written all the same.',
   });
 }
@@ -56,7 +63,7 @@ export async function run(session: Session, given: string[], flags: Flags): Prom
   const { name } = namesOf(wanted);
   const certIn = (config: Config) => session.select(config, [name])[0] as CertSettings;
 
-  const draft = await draftAddition(file, wanted, context);
+  const draft = await draftAddition(file, wanted, context).catch(inTermsOfFlags);
   const drafted = certIn(draft.config);
   if (issues) requireAcceptance(draft.config, drafted);
   const findings = await examineNew({ config: draft.config, cert: drafted, httpPort }, context);
@@ -89,7 +96,9 @@ export async function run(session: Session, given: string[], flags: Flags): Prom
     return status;
   }
   session.print(describeFirst(session, { config, certs, renewer: extra.renewer }));
-  const kind = cert.reloadServices.map((service) => WEB_SERVERS.get(service)).find(Boolean);
+  const kind = cert.reloadServices
+    .map((service) => WEB_SERVERS.get(service.replace(/\.service$/, '')))
+    .find(Boolean);
   if (kind) session.print(`To serve it: ${certkeep} snippet ${kind} ${name}`);
   return status;
 }

@@ -17,7 +17,7 @@ export function readFlags(domains: string[], flags: Flags): Wanted {
     acceptTerms: isSelfSigned(flags) ? undefined : flags.acceptTerms === true,
     stateDir: pathOf(flags.stateDir),
     name: textOf(flags.name),
-    domains,
+    domains: domains.flatMap((each) => (each.includes(',') ? wordsOf(each) : [each])),
     shared: {
       server: textOf(flags.server),
       serverCaFile: pathOf(flags.serverCaFile),
@@ -35,6 +35,8 @@ export function readFlags(domains: string[], flags: Flags): Wanted {
   };
 }
 
+export const CHALLENGE_FLAGS = '--webroot, --listen-http or --dns-provider';
+
 export async function askWhatIsMissing(
   session: Session,
   command: string,
@@ -43,7 +45,7 @@ export async function askWhatIsMissing(
 ): Promise<{ domains: string[]; answers: Flags }> {
   if (given.length > 0 && !lacksChallenge(flags)) return { domains: given, answers: flags };
   if (process.stdin.isTTY && !session.json) return interview(given, flags, session.context);
-  const missing = given.length === 0 ? 'a domain' : '--webroot, --listen-http or --dns-provider';
+  const missing = given.length === 0 ? 'a domain' : CHALLENGE_FLAGS;
   throw new UsageError('bad-usage', `${command} needs ${missing}`, { hint: exampleOf(command) });
 }
 

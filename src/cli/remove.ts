@@ -78,14 +78,21 @@ export async function run(session: Session, [name = '']: string[], flags: Flags)
     );
     announce(`taken out of ${file}`);
   } else {
+    tell(`has left ${config.file} already`);
     await tellDaemon(config, context);
     await revokeIfAsked();
   }
-  warnOfServices(session, cert, servedAt);
 
   const purged = flags.purge === true;
+  if (!purged || servedAt.length > 0) warnOfServices(session, cert, servedAt);
   const kept = purged ? await purge(config, cert, context) : [cert.directory];
-  if (purged) announce(`deleted its files in ${cert.directory}`);
+  if (purged) {
+    announce(`deleted its files in ${cert.directory}`);
+    context.log.warn('a service whose config still names those files will not start or reload', {
+      cert: name,
+      hint: `To find one: grep -rlF ${cert.directory}/ /etc`,
+    });
+  }
   if (kept.length > 0) tell(`kept ${kept.join(', ')}${purged ? '' : '; --purge deletes it'}`);
   if (session.json) session.printJson({ name, file, revoked, purged, kept, servedAt });
   return 0;

@@ -3,7 +3,7 @@ import { checkRecordsReadable } from '../state/files.js';
 import { printable } from '../system/errors.js';
 import { formatTime } from '../system/time.js';
 import type { Session } from './session.js';
-import { notesOf, relative } from './status.js';
+import { isUnreadable, notesOf, relative } from './status.js';
 import { withEngine } from './with-engine.js';
 
 function describe(details: CertDetails, now: number): string {
@@ -29,6 +29,7 @@ function describe(details: CertDetails, now: number): string {
     Pending: details.pending,
     Notes: notesOf(details),
   };
+  if (isUnreadable(details)) Object.assign(rows, { State: ['unknown'], Renews: [] });
   const lines = Object.entries(rows).flatMap(([label, values]) =>
     values.map((value, i) => `  ${(i > 0 ? '' : label).padEnd(11)}${printable(value, 2000)}`),
   );

@@ -15,8 +15,13 @@ export function relative(iso: string | null, now: number, past?: string): string
   return ms > 0 ? `in ${formatDuration(ms)}` : (past ?? `${formatDuration(-ms)} ago`);
 }
 
+/** Files that this user may not read count as missing, which a person must not be told. */
+export const isUnreadable = ({ state, lastError }: CertStatus): boolean =>
+  state === 'missing' && lastError?.code === 'permission-denied';
+
 function cellsOf(status: CertStatus, now: number): string[] {
   const { name, state, notAfter, renewAt, retryAt, issuer } = status;
+  if (isUnreadable(status)) return [name, 'unknown', '-', '-', '-'];
   const real = state !== 'missing' && state !== 'placeholder';
   const renews = state === 'valid' ? renewAt : (retryAt ?? new Date(now).toISOString());
   const expires = real ? relative(notAfter, now) : '-';

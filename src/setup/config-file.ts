@@ -10,6 +10,7 @@ import { withLock } from '../state/store.js';
 import type { Context } from '../system/context.js';
 import { errnoOf, printable, UsageError } from '../system/errors.js';
 import { writeFileAtomic } from '../system/files.js';
+import { decodeText } from '../system/text.js';
 
 /** `byHand` says how a person makes the change instead. */
 export function notEditable(file: string, why: string, byHand: string): UsageError {
@@ -28,7 +29,9 @@ export async function readEditable(file: string, byHand: string): Promise<string
   if (!isUtf8(bytes) || bytes.includes(0)) throw notEditable(file, 'is not UTF-8', byHand);
   const text = bytes.toString();
   if (sopsFormatOf(text)) throw notEditable(file, 'is encrypted', byHand);
-  return text;
+  // A first mark and CRLF are kept. YAML's parser knows none of the other forms that a config may have.
+  const decoded = decodeText(bytes, file);
+  return decoded === text.replace(/^\uFEFF/, '').replaceAll('\r\n', '\n') ? text : decoded;
 }
 
 /** A link to the file stays a link, and the file keeps its owner and mode. */

@@ -61,6 +61,7 @@ export function entryLines(name: string, entry: Entry, indent = 2): string {
   return stringify(new Map([[name, entry]]), { lineWidth: 0, indent });
 }
 
+/** A text that has no place for the entry comes back as it is. */
 export function withEntry(text: string, name: string, entry: Entry): string {
   const root = parse(text).contents;
   const certs = pairIn(root, 'certs');
@@ -71,7 +72,10 @@ export function withEntry(text: string, name: string, entry: Entry): string {
       document.setIn(['certs', name], document.createNode(entry));
     });
   }
-  if (!certs) return withEntry(withOption(text, 'certs', ''), name, entry);
+  if (!certs) {
+    const opened = withOption(text, 'certs', '');
+    return pairIn(parse(opened).contents, 'certs') ? withEntry(opened, name, entry) : text;
+  }
   const column = columnOf(text, certs.key);
   const step = first ? columnOf(text, first.key) - column : 2;
   const lines = entryLines(name, entry, step);

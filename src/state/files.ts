@@ -61,8 +61,8 @@ export function checkRecordsReadable(stateDir: string): void {
     statSync(join(root, 'version'));
   } catch (cause) {
     if (errnoOf(cause) !== 'EACCES') return;
-    const message = `cannot read ${root}, so errors, revocations and pending hooks are not shown`;
-    const hint = 'Run certkeep as the user who owns that directory.';
+    const message = `cannot read ${root}, so errors, revocations and pending hooks are unknown`;
+    const hint = 'Run certkeep as the user who owns that directory, with sudo if that is root.';
     throw new CertkeepError('permission-denied', message, { hint, cause });
   }
 }

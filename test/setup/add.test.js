@@ -105,6 +105,33 @@ test('a read-only config is refused, with the lines to add', async () => {
   expect(stderr).toMatch(/read-only[^]*\n {4}b\.test:\n {6}reloadServices:\n {8}- web/);
 });
 
+test.each([
+  ['line ends of CR alone', (text) => text.replaceAll('\n', '\r')],
+  ["a DOS editor's end mark", (text) => `${text}\x1a`],
+  ['the marks of joined files', (text) => text.replace(/^certs/m, '\uFEFFcerts')],
+])('a config with %s is added to and removed from', async (_, save) => {
+  const file = writeConfig(tempDir(), LOCAL);
+  const plain = fs.readFileSync(file, 'utf8');
+  fs.writeFileSync(file, save(plain));
+  expect(await certkeep(['add', '-c', file, 'b.test', '--no-issue'])).toMatchObject({ status: 0 });
+  const added = fs.readFileSync(file, 'utf8');
+  expect(added).toBe(`${plain}  b.test: {}\n`);
+  fs.writeFileSync(file, save(added));
+  expect(await certkeep(['remove', '-c', file, 'b.test'])).toMatchObject({ status: 0 });
+  expect(fs.readFileSync(file, 'utf8')).toBe(plain);
+});
+
+test('names may be separated by commas, and a missing challenge is asked for by its flags', async () => {
+  const file = writeConfig(tempDir(), LOCAL);
+  await certkeep(['add', '-c', file, 'b.test,c.test', '--no-issue']);
+  expect(fs.readFileSync(file, 'utf8')).toMatch(/b\.test:\s+extraDomainNames:\s+- c\.test/);
+  const server = ['--server', servers.relay.directoryUrl];
+  expect(await certkeep(['add', '-c', file, 'd.test', ...server])).toMatchObject({
+    status: 2,
+    stderr: expect.stringContaining('--webroot, --listen-http or --dns-provider'),
+  });
+});
+
 test('commands that add at once lose no entry, and a linked config keeps its link and mode', async () => {
   const file = writeConfig(tempDir(), LOCAL);
   fs.chmodSync(file, 0o640);
@@ -139,4 +166,9 @@ test('a user who may not read the files is not told that there are none', async 
   const { status, stderr } = await certkeep(['issue', '-c', file], other);
   expect([status, stderr]).toEqual([1, expect.stringContaining('may not read')]);
   expect(stderr).not.toContain('no certificate');
+  for (const command of [['status'], ['show', 'a.test']]) {
+    const { stdout } = await certkeep([...command, '-c', file], other);
+    expect(stdout).toContain('unknown');
+    expect(stdout).not.toMatch(/missing|no certificate|\bnow\b/);
+  }
 });

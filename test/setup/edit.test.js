@@ -8,6 +8,7 @@ describe('a new entry', () => {
   test.each([
     ['', 'certs:\n  new.test:\n    webroot: /w\n'],
     ['# only this', '# only this\ncerts:\n  new.test:\n    webroot: /w\n'],
+    ['a: 1\rb: 2\r', 'a: 1\rb: 2\r'],
     ['certs:', 'certs:\n  new.test:\n    webroot: /w\n'],
     ['certs: {} # none\n', 'certs: # none\n  new.test:\n    webroot: /w\n'],
     ['certs: ~\nx-a: 1\n', 'certs:\n  new.test:\n    webroot: /w\nx-a: 1\n'],

@@ -31,6 +31,7 @@ test('remove keeps the files and warns of a service, and can revoke and purge la
   const store = openFileStore(site.path(''));
   for (const collection of ['watched', 'rehearsed']) await store.put(collection, NAME, {});
   const { stdout, stderr } = await site.remove(NAME, '--revoke', '--purge', '--json');
+  expect(stderr).toContain('will not start');
   expect([await store.list('watched'), await store.list('rehearsed')]).toEqual([[], []]);
   expect(JSON.parse(stdout), stderr).toMatchObject({ revoked: expect.any(String), kept: [] });
   expect([fs.existsSync(site.path(NAME)), site.isIssued(OTHER)]).toEqual([false, true]);
