@@ -1,5 +1,6 @@
 // certkeep among the other services of a real boot.
 import { expect } from 'vitest';
+import { parse } from 'yaml';
 import { eventually } from '../support/cli.js';
 import { blocksOf, SERVER, useBootedHosts } from './support.js';
 
@@ -64,6 +65,20 @@ booted(
     const { stderr } = await host.try('sudo certkeep issue');
     expect(stderr).toContain('refused');
     expect(stderr).not.toContain('waiting for');
+  },
+);
+
+booted(
+  "the manual's preOrder takes port 80 from nginx at boot, and gives it back",
+  async (host, deb) => {
+    const [{ text }] = blocksOf('docs/services.md', /^Around an order/);
+    const [settings] = Object.values(parse(text).certs);
+    host.preinstall(deb);
+    host.configure({ [A]: settings }, { defaults: { server: SERVER } });
+    await host.boot();
+    await host.issued(A);
+    await eventually(() => host.run('certkeep status'), { intervalMs: 500 });
+    expect(await host.show('nginx')).toBe('active');
   },
 );
 

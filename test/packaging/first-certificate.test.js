@@ -1,3 +1,4 @@
+import { basename } from 'node:path';
 import { expect } from 'vitest';
 import { eventually } from '../support/cli.js';
 import { blocksOf, SERVER, useBootedHosts } from './support.js';
@@ -11,7 +12,7 @@ booted(
       (each) => each.language === 'sh',
     );
     const commands = text.replaceAll('\\\n', '').trim().split('\n');
-    expect(commands[0]).toMatch(/apt install \.\/certkeep\.deb/);
+    expect(commands[0]).toMatch(/apt install \.\/certkeep\*\.deb/);
     expect(commands.length).toBeLessThanOrEqual(4);
     const [, name] = /certkeep add (\S+)/.exec(text);
     const servedNow = async () => {
@@ -25,7 +26,7 @@ booted(
     const patiently = (check) => eventually(check, { intervalMs: 500, timeoutMs: 120_000 });
 
     host.setLifetime(20);
-    host.bring(deb, 'certkeep.deb');
+    host.bring(deb, basename(deb));
     await host.boot();
     for (const command of commands) {
       const withOurCa = command.replace('certkeep add', `certkeep add --server ${SERVER}`);

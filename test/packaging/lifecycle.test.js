@@ -13,7 +13,7 @@ booted(
   async (host, deb, next) => {
     await host.boot();
     expect((await host.try('command -v node nodejs')).stdout).toBe('');
-    await host.install(deb);
+    expect(await host.install(deb)).toContain('certkeep add');
     expect(await host.show('certkeep')).toBe('inactive');
     expect(await host.boot()).toBe('running');
 
@@ -80,6 +80,9 @@ booted(
 
     host.write(CONFIG, 'certs:\n  a: [\n');
     await host.run(`systemctl restart ${wait}`);
+    // That has started the daemon too, and systemd watches the config only once it has given up.
+    await host.reaches('certkeep', 'failed');
+    await eventually(async () => (await host.show('certkeep.path', 'SubState')) === 'waiting');
 
     host.configure({ [A]: {}, [B]: {} });
     await host.reaches('certkeep', 'active');
@@ -121,7 +124,7 @@ booted('the timer takes the place of the daemon, and keeps it', async (host, deb
   expect(await host.show('certkeep', 'ExecMainStartTimestampMonotonic')).toBe('0');
 });
 
-booted("the manual's steps install the tarball as a service", async (host) => {
+booted("the manual's steps install the tarball as a service, and uninstall it", async (host) => {
   const [tarball] = await buildPackages('--only', 'tarball');
   // tar goes by what a file holds, not by its name.
   host.bring(tarball, 'certkeep-1-linux-x64.tar.xz');
@@ -132,4 +135,9 @@ booted("the manual's steps install the tarball as a service", async (host) => {
   await host.issued(A);
   expect(await host.boot()).toBe('running');
   expect(await host.show('certkeep')).toBe('active');
+
+  await host.run(blocksOf('docs/install.md', /^Uninstalling/)[1].text);
+  expect(await host.run('find /etc/systemd /opt /usr -name "certkeep*"')).toBe('');
+  expect(await host.run('systemctl list-units --all --no-legend "certkeep*"')).toBe('');
+  await host.run(`test -s /var/lib/acme/${A}/key.pem`);
 });
