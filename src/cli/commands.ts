@@ -5,13 +5,16 @@ export interface CommandSpec {
   /** In commander's notation: `<required>`, `[optional]`, `[many...]`. */
   arguments: string[];
   summary: string;
-  options: { flags: string; description: string }[];
+  options: { flags: string; description: string; isList?: boolean }[];
   /** The values that the first argument takes. */
   choices?: string[];
   load(): Promise<{ run: (session: Session, args: string[], flags: Flags) => Promise<number> }>;
 }
 
 const option = (flags: string, description: string) => ({ flags, description });
+
+/** Its values are separated by commas. Given again, it adds to them. */
+const list = (flags: string, description: string) => ({ flags, description, isList: true });
 
 export const GLOBAL_OPTIONS = [
   option(
@@ -35,7 +38,7 @@ const NEW_CERT_OPTIONS = [
   option('--dns-resolver <hosts>', "resolvers to ask instead of the system's"),
   option('--state-dir <dir>', 'where certkeep keeps the certificates'),
   option('--group <name>', 'the group that may read them'),
-  option('--reload <services>', 'the services to reload, separated by commas'),
+  list('--reload <services>', 'the services to reload, separated by commas'),
 ];
 
 export const COMMANDS: CommandSpec[] = [
@@ -148,7 +151,7 @@ export const COMMANDS: CommandSpec[] = [
     arguments: ['<file>'],
     summary: 'write accounts, pairs, the local CA and records to one encrypted archive',
     options: [
-      option('--recipient <age>', 'the age public keys that may open it, separated by commas'),
+      list('--recipient <age>', 'the age public keys that may open it, separated by commas'),
     ],
     load: async () => ({ run: (await import('./backup.js')).runBackup }),
   },

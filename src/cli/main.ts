@@ -43,6 +43,10 @@ async function execute(spec: CommandSpec, args: string[], flags: Flags): Promise
   }
 }
 
+function addToList(value: string, earlier: string | undefined): string {
+  return earlier === undefined ? value : `${earlier},${value}`;
+}
+
 function reportUsage({ code, message }: CommanderError): void {
   const cause = code === 'commander.help' ? 'no command is given' : message.replace(/^error: /, '');
   const { log } = createOutput({ json: true, verbose: false });
@@ -67,7 +71,10 @@ async function runCommandLine(): Promise<number> {
       const argument = new Argument(name);
       command.addArgument(index === 0 && spec.choices ? argument.choices(spec.choices) : argument);
     });
-    for (const { flags, description } of spec.options) command.option(flags, description);
+    for (const { flags, description, isList } of spec.options) {
+      if (isList) command.option(flags, description, addToList);
+      else command.option(flags, description);
+    }
     command.action(async () => {
       status = await execute(spec, command.args, command.optsWithGlobals<Flags>());
     });

@@ -1,4 +1,5 @@
 // What goes into a backup, and what a restore takes from one.
+import { statSync } from 'node:fs';
 import { readdir } from 'node:fs/promises';
 import { join } from 'node:path';
 import { isDeepStrictEqual } from 'node:util';
@@ -14,13 +15,13 @@ import { badBackup, openArchive, readArchive, type Entries } from '../state/arch
 import { CaRecords, CAS, readCaRecords } from '../state/cas.js';
 import { openFileStore, type FileStore } from '../state/files.js';
 import { CertRecord, readRecords } from '../state/records.js';
-import { withLock } from '../state/store.js';
+import { withLock, type Store } from '../state/store.js';
 import { forCert, type Context } from '../system/context.js';
 import { CertkeepError, printable, toCertkeepError } from '../system/errors.js';
 import { ifExists } from '../system/files.js';
 import { resolveOwnership } from '../system/users.js';
 import type { CertFacts, Pair } from '../x509/types.js';
-import { openResources } from './job.js';
+import { openResources, type Resources } from './job.js';
 
 /** What holds for every certificate. The rest describes one host, or can be learned again. */
 const COLLECTIONS = ['accounts', 'local-ca'];
@@ -56,6 +57,29 @@ async function readTogether(host: FileStore, stateDir: string, name: string, { l
   }
 }
 
+async function readKeys(store: Store): Promise<Entries> {
+  const entries: Entries = new Map();
+  for (const collection of COLLECTIONS) {
+    for (const id of await store.list(collection)) {
+      entries.set(recordPath(collection, id), textOf(await store.get(collection, id)));
+    }
+  }
+  return entries;
+}
+
+/** A backup is never more wanted than when the shared store is lost, and each host has copies. */
+async function readSharedKeys({ cluster, host }: Resources, context: Context): Promise<Entries> {
+  const { store } = await cluster();
+  return readKeys(store).catch(async (error: unknown) => {
+    context.signal.throwIfAborted();
+    const { code, message } = toCertkeepError(error);
+    const copies = code.startsWith('store-') ? await readKeys(host) : undefined;
+    if (!copies?.size) throw error;
+    context.log.warn(`${message}; taking this host's copies of accounts and local CA`, { code });
+    return copies;
+  });
+}
+
 /** Resolves with the names of the certificates whose pairs it holds, also those not in the config. */
 export async function backUp(
   config: Config,
@@ -79,18 +103,15 @@ export async function backUp(
       saved.push(name);
     }
     // After the certificates, so that whatever issued them is there too.
-    const { store } = await resources.cluster();
-    for (const collection of COLLECTIONS) {
-      for (const id of await store.list(collection)) {
-        entries.set(recordPath(collection, id), textOf(await store.get(collection, id)));
-      }
-    }
+    for (const [path, text] of await readSharedKeys(resources, context)) entries.set(path, text);
     cas = await resources.cas.refresh();
   } finally {
     await resources.close();
   }
-  if (entries.size === 0) {
-    throw new CertkeepError('nothing-to-back-up', `${printable(stateDir)} holds no key or record`, {
+  // After a loss of the state directory, the earlier backup may have the last copy of each key.
+  const replaces = Boolean(statSync(file, { throwIfNoEntry: false })?.size);
+  if (entries.size === 0 || (replaces && saved.length === 0)) {
+    throw new CertkeepError('nothing-to-back-up', `${printable(stateDir)} holds no certificate`, {
       hint: 'No backup was written or replaced. Check the config, and `certkeep status`.',
     });
   }

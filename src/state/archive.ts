@@ -1,9 +1,10 @@
 // A backup is a tar archive, encrypted with age, and laid out like a state directory without links.
 // It is only ever unpacked into memory, so no name in it becomes a path unchecked.
-import { open } from 'node:fs/promises';
+import { open, stat } from 'node:fs/promises';
+import { basename, dirname } from 'node:path';
 import * as v from 'valibot';
-import { CertkeepError, printable, UsageError } from '../system/errors.js';
-import { ifExists, readFileLimited, writeFileAtomic } from '../system/files.js';
+import { CertkeepError, messageOf, printable, UsageError } from '../system/errors.js';
+import { ifExists, readFileLimited, removeLeftovers, writeFileAtomic } from '../system/files.js';
 import { decodeText } from '../system/text.js';
 
 const MANIFEST = 'certkeep-backup.json';
@@ -11,25 +12,37 @@ const FORMAT = 1;
 const MAX_BYTES = 2 ** 30;
 const MAX_ENTRY_BYTES = 2 ** 21;
 const AGE_HEADER = 'age-encryption.org/';
+/** A stanza of age's header that no identity reads. It tells a backup from other encrypted files. */
+const MARK = 'certkeep-backup';
+const MARKED_HEADER = `${AGE_HEADER}v1\n-> ${MARK}\n`;
 
 /** Texts by their path in the archive. */
 export type Entries = Map<string, string>;
 
-export function badBackup(file: string, why: string): CertkeepError {
+export function badBackup(
+  file: string,
+  why: string,
+  next = 'Use a file that `certkeep backup` wrote.',
+): CertkeepError {
   return new CertkeepError('bad-backup', `${printable(file)} ${why}`, {
-    hint: 'Nothing was restored. Use a file that `certkeep backup` wrote.',
+    hint: `Nothing was restored. ${next}`,
   });
 }
 
 /** An earlier backup may be replaced, and nothing else. */
 async function checkReplaceable(file: string): Promise<void> {
+  if (!(await ifExists(stat(dirname(file))))) {
+    throw new UsageError('bad-usage', `${printable(dirname(file))} does not exist`, {
+      hint: 'Create that directory, or correct the path.',
+    });
+  }
   const handle = await ifExists(open(file, 'r'));
   if (!handle) return;
-  const start = Buffer.alloc(AGE_HEADER.length);
+  const start = Buffer.alloc(MARKED_HEADER.length);
   try {
     const isFile = (await handle.stat()).isFile();
     const bytes = isFile ? (await handle.read(start, 0, start.length, 0)).bytesRead : -1;
-    if (bytes === 0 || start.toString() === AGE_HEADER) return;
+    if (bytes === 0 || start.toString() === MARKED_HEADER) return;
   } finally {
     await handle.close();
   }
@@ -40,7 +53,9 @@ async function checkReplaceable(file: string): Promise<void> {
 
 /** Checks `file` and `recipients`, and resolves with the function that writes the archive. */
 export async function openArchive(file: string, recipients: string[]) {
-  const encrypter = new (await import('age-encryption')).Encrypter();
+  const { Encrypter, Stanza } = await import('age-encryption');
+  const encrypter = new Encrypter();
+  encrypter.addRecipient({ wrapFileKey: () => [new Stanza([MARK], new Uint8Array())] });
   try {
     for (const recipient of recipients) encrypter.addRecipient(recipient);
   } catch {
@@ -61,32 +76,49 @@ export async function openArchive(file: string, recipients: string[]) {
     const chunks: Buffer[] = [];
     for await (const chunk of pack) chunks.push(chunk);
     await writeFileAtomic(file, await encrypter.encrypt(Buffer.concat(chunks)), { mode: 0o600 });
+    removeLeftovers(dirname(file), basename(file));
   };
 }
 
-async function decrypt(file: string, identityFile: string): Promise<Uint8Array> {
-  const text = decodeText(
-    await readFileLimited(identityFile, 2 ** 20, 'the identity'),
-    identityFile,
-  );
-  const identities = text.replace(/^[ \t]*#.*/gm, '').match(/AGE-SECRET-KEY-[\w-]+/g) ?? [];
-  const sealed = await readFileLimited(file, MAX_BYTES, 'the backup');
-  if (sealed.toString('latin1', 0, AGE_HEADER.length) !== AGE_HEADER) {
-    throw badBackup(file, 'is not encrypted with age');
+function sealedError(file: string, identityFile: string, why: string, hint?: string): Error {
+  const message = `${printable(file)} cannot be opened with ${printable(identityFile)}: ${why}`;
+  return new CertkeepError('backup-sealed', message, {
+    hint:
+      hint ?? 'Give --identity the file with the secret key (AGE-SECRET-KEY-…) of its recipient.',
+  });
+}
+
+const isEncrypted = (bytes: Buffer): boolean =>
+  bytes.toString('latin1', 0, AGE_HEADER.length) === AGE_HEADER;
+
+async function decrypterFor(file: string, identityFile: string) {
+  const bytes = await readFileLimited(identityFile, 2 ** 20, 'the identity');
+  if (isEncrypted(bytes)) {
+    const hint = 'If it is a key with a passphrase, decrypt it first with `age -d`.';
+    throw sealedError(file, identityFile, 'that is itself encrypted', hint);
   }
+  const text = decodeText(bytes, identityFile);
+  const identities = text.replace(/^[ \t]*#.*/gm, '').match(/AGE-SECRET-KEY-[\w-]+/g) ?? [];
+  if (identities.length === 0) throw sealedError(file, identityFile, 'that holds no age key');
   const decrypter = new (await import('age-encryption')).Decrypter();
-  // The library's errors may quote an identity, so none is passed on.
   try {
     for (const identity of identities) decrypter.addIdentity(identity);
-    return await decrypter.decrypt(sealed);
   } catch {
-    const why =
-      identities.length > 0 ? 'it is for another key, or damaged' : 'that holds no age key';
-    const message = `${printable(file)} cannot be opened with ${printable(identityFile)}: ${why}`;
-    throw new CertkeepError('backup-sealed', message, {
-      hint: 'Give --identity the file with the secret key (AGE-SECRET-KEY-…) of its recipient.',
-    });
+    // The library's error may quote the identity.
+    throw sealedError(file, identityFile, 'a key in that is mistyped or cut short');
   }
+  return decrypter;
+}
+
+async function decrypt(file: string, identityFile: string): Promise<Uint8Array> {
+  const sealed = await readFileLimited(file, MAX_BYTES, 'the backup');
+  if (!isEncrypted(sealed)) throw badBackup(file, 'is not encrypted with age');
+  const decrypter = await decrypterFor(file, identityFile);
+  return decrypter.decrypt(sealed).catch((error: unknown) => {
+    throw messageOf(error).includes('no identity matched')
+      ? sealedError(file, identityFile, 'it is for another key')
+      : badBackup(file, 'is damaged or cut short', 'Use another copy, or an earlier backup.');
+  });
 }
 
 async function unpack(file: string, archive: Uint8Array): Promise<Entries> {

@@ -180,7 +180,7 @@ describe('refusals', () => {
     ['a newer format', `${manifest(2)}; ${seal('')}`, 'state-too-new'],
     ['something that is no archive', `echo hello | age -r ${recipient} > certs.age`, 'bad-backup'],
     ['a file that is not encrypted', 'echo hello > certs.age', 'bad-backup'],
-    ['a file that is cut short', 'truncate -s -20 certs.age', 'backup-sealed'],
+    ['a file that is cut short', 'truncate -s -20 certs.age', 'bad-backup'],
     ['the wrong identity', 'rm key.txt; age-keygen -o key.txt', 'backup-sealed'],
   ])('restore refuses %s, and writes nothing', async (_, make, code) => {
     const { files, putBack } = await backedUp();
@@ -200,6 +200,17 @@ describe('refusals', () => {
     const overKey = { ...files, file: files.identityFile };
     await expect(backUp(config, overKey, context)).rejects.toMatchObject({ code: 'bad-usage' });
     expect(fs.readFileSync(files.file)).toEqual(before);
+  });
+
+  test('a host that has lost its pairs does not replace the backup that has them', async () => {
+    const { host, files, config } = await backedUp();
+    const before = fs.readFileSync(files.file);
+    fs.rmSync(host.path('state', NAME), { recursive: true });
+    await expect(backUp(config, files, context)).rejects.toMatchObject({
+      code: 'nothing-to-back-up',
+    });
+    expect(fs.readFileSync(files.file)).toEqual(before);
+    expect(await backUp(config, newFiles(), context)).toEqual([]);
   });
 
   test('a secret key given as the recipient is refused, and not shown', async () => {
