@@ -1,4 +1,5 @@
 import { forgetHost, listHosts, prune, rotateStoreKey, type HostReport } from '../cluster/admin.js';
+import { hostIdOf } from '../cluster/holders.js';
 import { labelOf } from '../cluster/members.js';
 import { connectStore } from '../cluster/open.js';
 import type { Config } from '../config/settings.js';
@@ -20,10 +21,13 @@ interface Action {
   run(scope: Scope): Promise<{ json: unknown; lines: string[] }>;
 }
 
-function cellsOf(host: HostReport): string[] {
+type Listed = HostReport & { self: boolean };
+
+function cellsOf(host: Listed): string[] {
   const { lastSeen, clockOffsetSeconds: offset } = host;
   const side = (offset ?? 0) > 0 ? 'ahead' : 'behind';
   const notes = [
+    host.self && 'this host',
     lastSeen === null && 'runs an older certkeep',
     offset && `its clock is ${formatDuration(Math.abs(offset) * SECOND)} ${side}`,
     host.awaited && 'not back since the restore',
@@ -38,7 +42,7 @@ function cellsOf(host: HostReport): string[] {
   ];
 }
 
-function tableOf(hosts: HostReport[]): string[] {
+function tableOf(hosts: Listed[]): string[] {
   if (hosts.length === 0) return ['No host has used this store yet.'];
   const rows = [['HOST', 'ID', 'SEEN', 'CERTS', ''], ...hosts.map(cellsOf)];
   const widthOf = (column: number) => Math.max(...rows.map((row) => row[column]?.length ?? 0));
@@ -52,8 +56,10 @@ function tableOf(hosts: HostReport[]): string[] {
 
 const ACTIONS: Record<string, Action> = {
   hosts: {
-    async run({ shared }) {
-      const hosts = await listHosts(shared);
+    async run({ shared, config, context }) {
+      const listed = await listHosts(shared);
+      const own = await hostIdOf(openFileStore(config.stateDir), context.signal);
+      const hosts = listed.map((host) => ({ ...host, self: host.id === own }));
       return { json: { hosts }, lines: tableOf(hosts) };
     },
   },
@@ -86,7 +92,9 @@ const ACTIONS: Record<string, Action> = {
         rotated.keyFileReady
           ? `Every host needs that identity in ${keyFile}; this one has it.`
           : `Now copy ${newFile} to ${keyFile} on every host, this one too. A host orders nothing until then.`,
-        'Keep the old identity for as long as you keep older dumps.',
+        rotated.identityChanged
+          ? 'Keep the old identity for as long as you keep older dumps.'
+          : `The identity has not changed: the store had the first one in ${newFile} already.`,
       ];
       return { json: rotated, lines };
     },

@@ -108,7 +108,7 @@ export function openEngine(first: Config, context: Context): Engine {
       }
       const results = await runBatch(scope(), certs, options);
       await store.open();
-      if (context.clock.now() >= contactsDueAt && !context.signal.aborted) {
+      if (context.clock.now() >= contactsDueAt && !context.signal.aborted && !store.error()) {
         const synced = config;
         contactsDueAt = context.clock.now() + HOUR;
         const done = await syncContacts(synced, resources, context);

@@ -1,8 +1,11 @@
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
+import { PostgresStore } from '../../src/cluster/postgres/store.js';
+import { digestOf } from '../../src/state/digests.js';
 import { DAY, HOUR, MINUTE } from '../../src/system/time.js';
 import { dnsChallenge } from '../e2e/site.js';
 import { limited } from '../reconcile/cas.js';
-import { dump } from './database.js';
+import { eventually } from '../support/cli.js';
+import { context, dump } from './database.js';
 import { newHost, useLab } from './hosts.js';
 
 const lab = useLab();
@@ -48,6 +51,34 @@ test('a hold ends at one time on all hosts, whatever their clocks, and outlasts 
   const [{ holds }] = await right.status();
   expect(holds).toMatchObject([{ scope: 'account' }]);
   expect(Math.abs(Date.parse(holds[0].until) - Date.now() - 2 * HOUR)).toBeLessThan(10 * MINUTE);
+});
+
+test("when a hold has ended, one host's order goes first, and its refusal binds the other", async () => {
+  const defaults = dnsChallenge(lab.bind);
+  const hostFor = (label) => newHost(lab, { [`${label}.example.test`]: {} }, { defaults });
+  // A raised limit: its tokens come back faster than any host can use them.
+  const brief = limited('too many new orders (999999999)', 'new-orders-per-account', 1);
+  const allow = lab.relay.intercept(({ kind }) => kind === 'newOrder' && brief);
+  const refused = hostFor('refused');
+  expect((await refused.run('issue')).status).toBe(1);
+  allow();
+  await eventually(async () => expect((await refused.status())[0].holds).toEqual([]));
+  lab.relay.reset();
+  limitAccount();
+
+  // Both are kept at the gate, and then set off together.
+  const store = new PostgresStore(lab.files, context);
+  onTestFinished(() => store.close());
+  const gate = await store.lock('first-orders', digestOf(lab.relay.directoryUrl), context.signal);
+  const hosts = ['first', 'second'].map(hostFor);
+  const runs = hosts.map((host) => host.start('issue'));
+  for (const run of runs) await run.logs('ordering');
+  expect(lab.relay.count('newOrder')).toBe(0);
+  await gate.release();
+  for (const run of runs) expect((await run.done).status).toBe(1);
+  expect(lab.relay.count('newOrder')).toBe(1);
+  for (const host of hosts)
+    expect((await host.status())[0].holds).toMatchObject([{ scope: 'account' }]);
 });
 
 test("a fallback's certificate is shared like any other, and supersedes no host's settings", async () => {

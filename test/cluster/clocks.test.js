@@ -1,19 +1,19 @@
-import { afterAll, beforeAll, expect, test } from 'vitest';
-import { serveWebroot } from '../../pebble/lab.js';
+import { expect, test } from 'vitest';
 import { problem } from '../../pebble/servers.js';
 import { DAY, HOUR, MINUTE } from '../../src/system/time.js';
-import { eventually, tempDir } from '../support/cli.js';
-import { newHost, untilDaemonsJoin, untilIdentical, useLab } from './hosts.js';
+import { eventually } from '../support/cli.js';
+import {
+  inner,
+  newHost,
+  untilDaemonsJoin,
+  untilIdentical,
+  useCerts,
+  useLab,
+  www,
+} from './hosts.js';
 
 const lab = useLab();
-const [www, inner] = ['www.example.test', 'inner.example.test'];
-let certs, web;
-beforeAll(async () => {
-  const webroot = tempDir();
-  web = await serveWebroot(webroot, lab.pebble.httpPort);
-  certs = { [www]: { webroot }, [inner]: { server: 'selfsigned' } };
-});
-afterAll(() => web?.stop());
+const certs = useCerts(lab);
 
 test.each([
   ['5 minutes', 5 * MINUTE],
@@ -35,6 +35,7 @@ test.each([
   right.configure(more);
   await right.issue();
   expect([right.pair(www), right.pair(inner)]).toEqual([ahead.pair(www), ahead.pair(inner)]);
+  expect(new Set(hosts.map((host) => host.root())).size).toBe(1);
   const errors = await Promise.all(hosts.map(async (host) => (await host.status())[0].lastError));
   expect(errors.map((error) => error?.code)).toEqual([undefined, 'clock-wrong', 'clock-wrong']);
   const listed = (await right.json('store', 'hosts')).hosts.map((host) => host.clockOffsetSeconds);

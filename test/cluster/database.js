@@ -38,14 +38,19 @@ function runTool(name, ...args) {
   return promisify(execFile)(path, args, { env });
 }
 
-/** Resolves with a function that restores the dump, and rejects if any statement of it fails. */
+const CLEAN = ['--clean', '--if-exists'];
+
+/**
+ * Resolves with a function that restores the dump, and rejects if any statement of it fails.
+ * `parts` are flags that pick from one in the custom format.
+ */
 export async function dump(url, format = 'plain') {
   const file = join(tempDir(), 'dump');
-  const flags = { plain: [], clean: ['--clean', '--if-exists'], custom: ['-Fc'] }[format];
+  const flags = { plain: [], clean: CLEAN, custom: ['-Fc'] }[format];
   await runTool('pg_dump', ...flags, '-f', file, url);
-  return (target = url) =>
+  return (target = url, ...parts) =>
     format === 'custom'
-      ? runTool('pg_restore', '--clean', '--if-exists', '--exit-on-error', '-d', target, file)
+      ? runTool('pg_restore', ...(parts.length > 0 ? parts : CLEAN), '-e', '-d', target, file)
       : runTool('psql', '-X', '-v', 'ON_ERROR_STOP=1', '-f', file, target);
 }
 

@@ -2,6 +2,7 @@ import { X509Certificate } from 'node:crypto';
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, beforeAll, beforeEach, expect, onTestFinished } from 'vitest';
+import { serveWebroot } from '../../pebble/lab.js';
 import { startBind, startPebble, startPostgres, startRelay } from '../../pebble/servers.js';
 import { newDatabase, sql } from './database.js';
 import { certkeep, eventually, spawnCertkeep, tempDir, writeConfig } from '../support/cli.js';
@@ -115,4 +116,18 @@ export function holdFirst(relay, kind) {
       return new Promise((release) => arrived(release));
     });
   });
+}
+
+export const [www, inner] = ['www.example.test', 'inner.example.test'];
+
+/** After `useLab`. Fills in a certificate from Pebble, by a webroot that is served, and a local one. */
+export function useCerts(lab) {
+  const certs = { [www]: {}, [inner]: { server: 'selfsigned' } };
+  let web;
+  beforeAll(async () => {
+    certs[www].webroot = tempDir();
+    web = await serveWebroot(certs[www].webroot, lab.pebble.httpPort);
+  });
+  afterAll(() => web?.stop());
+  return certs;
 }

@@ -1,19 +1,22 @@
-import { appendFileSync, readdirSync, readFileSync } from 'node:fs';
-import { afterAll, beforeAll, expect, test } from 'vitest';
-import { serveWebroot } from '../../pebble/lab.js';
+import { appendFileSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import { newAgeKey } from '../config/support.js';
 import { eventually, tempDir } from '../support/cli.js';
 import { dump, recreate, sql, storeFiles } from './database.js';
-import { holdFirst, newHost, untilDaemonsJoin, untilIdentical, useLab } from './hosts.js';
+import {
+  holdFirst,
+  inner,
+  newHost,
+  untilDaemonsJoin,
+  untilIdentical,
+  useCerts,
+  useLab,
+  www,
+} from './hosts.js';
 
 const lab = useLab();
-const [www, inner] = ['www.example.test', 'inner.example.test'];
-let certs, web;
-beforeAll(async () => {
-  const webroot = tempDir();
-  web = await serveWebroot(webroot, lab.pebble.httpPort);
-  certs = { [www]: { webroot }, [inner]: { server: 'selfsigned' } };
-});
-afterAll(() => web?.stop());
+const certs = useCerts(lab);
 
 const accountOf = async (host) => (await host.json('account', 'show')).accounts[0];
 const tables = () => sql(lab.url, `SELECT FROM pg_tables WHERE tablename LIKE 'certkeep%'`);
@@ -119,6 +122,7 @@ test('an emptied store is not begun anew until one host accepts it, and then all
   const refused = await second.run('issue', '--force');
   expect([refused.status, await tables()]).toEqual([1, []]);
   expect(refused.stderr).toContain('certkeep store accept');
+  expect(refused.stderr).not.toContain('contact');
   expect((await second.status())[0].state).toBe('valid');
 
   // This host made neither the account nor the root, and has not heard of the revocation.
@@ -175,4 +179,23 @@ test('a host that leaves the fleet keeps the account and the root', async () => 
   await second.issue('--force');
   expect(second.root()).toBe(first.root());
   expect(lab.relay.count('newAccount')).toBe(1);
+});
+
+test('a backup that any host takes once the database is lost is enough to begin again', async () => {
+  const [first, second] = await timerHosts(2);
+  const account = await accountOf(first);
+  const { identity, recipient } = await newAgeKey();
+  const [file, key] = ['certs.age', 'key.txt'].map((name) => join(tempDir(), name));
+  writeFileSync(key, identity);
+  await recreate(lab);
+  const taken = await second.run('backup', file, '--recipient', recipient);
+  expect([taken.status, await tables()], taken.stderr).toEqual([0, []]);
+  expect(taken.stderr).toContain("this host's copies");
+
+  const [heir, next] = [newHost(lab, certs), newHost(lab, certs)];
+  await heir.json('restore', file, '--identity', key);
+  for (const host of [heir, next]) await host.issue();
+  expect([next.pair(www), next.root()]).toEqual([first.pair(www), first.root()]);
+  expect(await accountOf(next)).toEqual(account);
+  expect([lab.relay.count('newAccount'), lab.relay.count('newOrder')]).toEqual([1, 1]);
 });

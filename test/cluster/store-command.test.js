@@ -4,7 +4,7 @@ import { expect, onTestFinished, test } from 'vitest';
 import { packAdditions } from '../../src/cluster/additions.js';
 import { PostgresStore } from '../../src/cluster/postgres/store.js';
 import { eventually } from '../support/cli.js';
-import { context, dump, newDatabase, sql, storeFiles } from './database.js';
+import { context, dump, newDatabase, recreate, sql, storeFiles } from './database.js';
 import { newHost, untilDaemonsJoin, untilIdentical, useLab } from './hosts.js';
 
 const lab = useLab({ acme: false });
@@ -25,7 +25,7 @@ async function killAtWrite(table, host, ...args) {
   await blocker.query(`BEGIN; SELECT FROM ${table} FOR SHARE`);
   const command = host.start('store', ...args);
   const waiting = `SELECT pid FROM pg_stat_activity
-    WHERE wait_event_type = 'Lock' AND datname = current_database()`;
+    WHERE wait_event = 'transactionid' AND datname = current_database()`;
   await eventually(async () => (await sql(lab.url, waiting)).length > 0);
   command.kill('SIGKILL');
   await command.done;
@@ -42,7 +42,10 @@ test('hosts lists each host, and forget drops one that is gone but no running on
   const { hosts } = await gone.json('store', 'hosts');
   const [live, dead] = [true, false].map((is) => hosts.find(({ connected }) => connected === is));
   expect([live.certs, dead.certs]).toEqual([[www], [old, www]]);
-  expect((await gone.run('store', 'hosts')).stdout).toMatch(`${live.id.slice(0, 8)}  connected`);
+  const table = (await gone.run('store', 'hosts')).stdout;
+  expect(table).toMatch(`${live.id.slice(0, 8)}  connected`);
+  expect(table).toMatch(new RegExp(`${dead.id.slice(0, 8)}.*this host`));
+  expect([live.self, dead.self]).toEqual([false, true]);
 
   const refusals = [live.id, live.name, 'nobody'].map((id) => gone.run('store', 'forget', id));
   expect((await Promise.all(refusals)).map(({ status }) => status)).toEqual([1, 2, 2]);
@@ -156,9 +159,13 @@ test('three daemons go through a new key, whether they get it before or after', 
   expect([hosts[1].pair(www), hosts[1].root()]).toEqual([newer, root]);
 }, 200_000);
 
-test('a rotation that is killed half-way changes nothing, and can be run again', async () => {
-  const host = newHost(lab, certs);
-  await host.issue();
+test('a rotation that is killed half-way beside three daemons changes nothing, and can be run again', async () => {
+  const hosts = [0, 1, 2].map(() => newHost(lab, certs));
+  const [host] = hosts;
+  for (const one of hosts) one.start();
+  await untilIdentical(hosts, [www]);
+  await untilDaemonsJoin(lab, 3);
+  const [pair, root] = [host.pair(www), host.root()];
   const next = await storeFiles(lab.url);
   // By the time that it replaces the data key, it has sealed every record anew.
   await sql(
@@ -170,11 +177,45 @@ test('a rotation that is killed half-way changes nothing, and can be run again',
   );
   await killAtWrite('gate', host, 'rotate-key', next.keyFile);
   expect((await open().get('certs', www)).current).toBeDefined();
+  await untilDaemonsJoin(lab, 3);
 
-  for (let run = 0; run < 2; run++) await host.json('store', 'rotate-key', next.keyFile);
+  for (const identityChanged of [true, false]) {
+    expect(await host.json('store', 'rotate-key', next.keyFile)).toMatchObject({ identityChanged });
+  }
+  copyFileSync(next.keyFile, lab.files.keyFile);
+  await untilDaemonsJoin(lab, 3);
   const newcomer = newHost(lab, certs, { store: next });
   await newcomer.issue();
-  expect(newcomer.pair(www)).toBe(host.pair(www));
+  for (const one of [...hosts, newcomer]) {
+    expect([one.pair(www), one.root(), one.hooks()]).toEqual([pair, root, [www]]);
+  }
+});
+
+test('a rotation to a file that begins with the identity in use says that this one stays', async () => {
+  const host = newHost(lab, certs);
+  await host.issue();
+  appendFileSync(lab.files.keyFile, readFileSync((await storeFiles(lab.url)).keyFile));
+  const { stdout } = await host.run('store', 'rotate-key', lab.files.keyFile);
+  expect(stdout).toContain('The identity has not changed');
+  expect(stdout).not.toContain('old identity');
+});
+
+test('accept leaves a restore that is under way alone, and mends a store that lacks a table', async () => {
+  const host = newHost(lab, certs);
+  await host.issue();
+  const restore = await dump(lab.url, 'custom');
+  await recreate(lab);
+  await restore(lab.url, '--section=pre-data', '--section=data');
+  const refused = await host.run('store', 'accept');
+  expect(await sql(lab.url, 'SELECT FROM certkeep_meta')).toHaveLength(1);
+  expect([refused.status, refused.stderr]).toEqual([1, expect.stringContaining('Let the restore')]);
+  await restore(lab.url, '--section=post-data');
+  await host.issue();
+
+  await sql(lab.url, 'DROP TABLE certkeep_holders');
+  await host.json('store', 'accept');
+  await host.issue();
+  expect(host.hooks()).toEqual([www]);
 });
 
 test('SIGHUP has a daemon with a working store read its URL again', async () => {

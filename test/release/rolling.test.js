@@ -1,24 +1,23 @@
 import { appendFileSync, readFileSync } from 'node:fs';
-import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
-import { serveWebroot } from '../../pebble/lab.js';
+import { expect, onTestFinished, test } from 'vitest';
 import { packAdditions, unpackAdditions } from '../../src/cluster/additions.js';
 import { PostgresStore } from '../../src/cluster/postgres/store.js';
 import { context, recreate, sql, storeFiles } from '../cluster/database.js';
-import { newHost, untilDaemonsJoin, untilIdentical, useLab } from '../cluster/hosts.js';
-import { tempDir } from '../support/cli.js';
+import {
+  inner,
+  newHost,
+  untilDaemonsJoin,
+  untilIdentical,
+  useCerts,
+  useLab,
+  www,
+} from '../cluster/hosts.js';
 import { useBuilds } from './support.js';
 
 const builds = useBuilds();
 const lab = useLab();
-const [www, inner] = ['www.example.test', 'inner.example.test'];
-let certs, local, web;
-beforeAll(async () => {
-  const webroot = tempDir();
-  web = await serveWebroot(webroot, lab.pebble.httpPort);
-  local = { [inner]: { server: 'selfsigned' } };
-  certs = { [www]: { webroot }, ...local };
-});
-afterAll(() => web?.stop());
+const certs = useCerts(lab);
+const local = { [inner]: certs[inner] };
 
 const releasedHost = (wanted) =>
   Object.assign(newHost(lab, wanted), { command: builds.released.command });

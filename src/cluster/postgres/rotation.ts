@@ -1,6 +1,6 @@
 import { writeIdentity, type Session } from './identity.js';
 import { DAEMON_LOCK, PLACE } from './schema.js';
-import { newDataKey, seal, sealDataKey, unseal, type Identities } from './sealing.js';
+import { newDataKey, openDataKey, seal, sealDataKey, unseal, type Identities } from './sealing.js';
 
 const ROWS_AT_ONCE = 200;
 
@@ -18,15 +18,26 @@ interface Row {
   sealed: Buffer;
 }
 
-export interface Rotation {
+interface Resealed {
   records: number;
   /** The names of those that the old key did not open either. They are left as they are. */
   damaged: string[];
 }
 
+export interface Rotation extends Resealed {
+  /** False if the store was sealed for that identity before, so that only its data key is new. */
+  identityChanged: boolean;
+}
+
+async function isSealedFor({ connection }: Session, to: Identities): Promise<boolean> {
+  const [row] = await connection.query<{ data_key: Buffer }>('SELECT data_key FROM certkeep_meta');
+  const first = { ...to, secrets: to.secrets.slice(0, 1) };
+  return row !== undefined && openDataKey(row.data_key, first).then(Boolean, () => false);
+}
+
 /** Revisions stay, so that no host takes a record for changed. */
-async function reseal({ connection, dataKey }: Session, newKey: Buffer): Promise<Rotation> {
-  const rotation: Rotation = { records: 0, damaged: [] };
+async function reseal({ connection, dataKey }: Session, newKey: Buffer): Promise<Resealed> {
+  const rotation: Resealed = { records: 0, damaged: [] };
   const resealed = ({ collection, id, sealed }: Row): Buffer => {
     const name = `${collection}/${id}`;
     try {
@@ -66,11 +77,12 @@ export async function rotateKey(session: Session, to: Identities): Promise<Rotat
     await connection.query('BEGIN; LOCK certkeep_records, certkeep_meta');
     if ((await readPlace()) !== session.place) throw connection.outdate();
     await connection.query(END_OTHER_SESSIONS);
+    const identityChanged = !(await isSealedFor(session, to));
     const rotation = await reseal(session, dataKey);
     await connection.query('UPDATE certkeep_meta SET data_key = $1', [sealedKey]);
     await writeIdentity({ connection, dataKey }, { ...session.identity, place: await readPlace() });
     await connection.query('COMMIT');
-    return rotation;
+    return { ...rotation, identityChanged };
   } finally {
     await connection.close();
   }

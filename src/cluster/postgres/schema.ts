@@ -73,14 +73,19 @@ export function pooledError(): CertkeepError {
   );
 }
 
-function emptyError(isPartial: boolean): CertkeepError {
-  const message = isPartial
-    ? "the shared store's tables are incomplete, as during a restore"
-    : 'the database holds no shared store';
-  return new CertkeepError('store-empty', message, {
-    hint: 'Check store.urlFile, or restore the dump: hosts then carry on by themselves. Without a dump, run `certkeep store accept` on one host, and the hosts fill it with what they hold.',
-    transient: true,
-  });
+/** What a database that holds no usable store has of one. */
+type Remains = 'nothing' | 'some-tables' | 'restoring';
+
+function emptyError(remains: Remains): CertkeepError {
+  const message =
+    remains === 'nothing'
+      ? 'the database holds no shared store'
+      : "the shared store's tables are incomplete, as during a restore";
+  const hint =
+    remains === 'restoring'
+      ? 'Let the restore finish: hosts then carry on by themselves. If it has failed, empty the database and restore again.'
+      : 'Check store.urlFile, or restore the dump: hosts then carry on by themselves. Without a dump, run `certkeep store accept` on one host that has used the store, and the hosts fill it with what they hold.';
+  return new CertkeepError('store-empty', message, { hint, transient: true });
 }
 
 export interface Opened {
@@ -109,11 +114,13 @@ interface Meta {
 export async function startSession(connection: Connection, opening: Opening): Promise<Opened> {
   await connection.query(`${SESSION_SETTINGS}; ${MARK_SESSION}; LISTEN ${CHANNEL}`);
   let found = await inspect(connection, opening.clock);
-  if ('isPartial' in found && (await opening.mayCreate(found.isPartial))) {
+  // Rows added to tables that have no keys yet would clash with the dump's, and fail its restore.
+  const isLacking = found === 'nothing' || found === 'some-tables';
+  if (isLacking && (await opening.mayCreate(found === 'some-tables'))) {
     await createSchema(connection, opening.identities);
     found = await inspect(connection, opening.clock);
   }
-  if ('isPartial' in found) throw emptyError(found.isPartial);
+  if (typeof found === 'string') throw emptyError(found);
   if (found.marks !== 'x') throw pooledError();
   const [row] = await connection.query<{ place: string }>(
     `SELECT ${PLACE} AS place FROM certkeep_meta WHERE data_key = $1`,
@@ -124,7 +131,7 @@ export async function startSession(connection: Connection, opening: Opening): Pr
   return { connection, pid: found.pid, dataKey, place: row.place };
 }
 
-async function inspect(connection: Connection, clock: StoreClock) {
+async function inspect(connection: Connection, clock: StoreClock): Promise<Meta | Remains> {
   const [{ tables, keyed, hasMeta } = { tables: 0, keyed: 0, hasMeta: false }] =
     await connection.query<{ tables: number; keyed: number; hasMeta: boolean }>(READ_TABLES);
   const meta = hasMeta ? await clock.setBy(() => connection.query<Meta>(READ_META)) : undefined;
@@ -135,7 +142,9 @@ async function inspect(connection: Connection, clock: StoreClock) {
       { hint: 'Run the same release of certkeep on this host as on the others.' },
     );
   }
-  return meta && keyed === 3 ? meta : { isPartial: tables > 0 && keyed < 3 };
+  if (keyed < tables) return 'restoring';
+  if (tables === 3) return meta ?? 'nothing';
+  return tables === 0 ? 'nothing' : 'some-tables';
 }
 
 async function createSchema(connection: Connection, identities: Identities): Promise<void> {
