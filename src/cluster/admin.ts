@@ -3,9 +3,9 @@
 import * as v from 'valibot';
 import type { Config } from '../config/settings.js';
 import { readSecret } from '../secrets/secrets.js';
-import { withLock } from '../state/store.js';
+import { unlessCorrupt, withLock } from '../state/store.js';
 import type { Context } from '../system/context.js';
-import { CertkeepError, errnoOf, printable, UsageError } from '../system/errors.js';
+import { CertkeepError, printable, UsageError } from '../system/errors.js';
 import { readFacts } from '../x509/pair.js';
 import { unpackAdditions } from './additions.js';
 import { awaitedOf, HOSTS, labelOf, readMembers } from './members.js';
@@ -97,10 +97,7 @@ async function wantedNames(store: PostgresStore, config: Config): Promise<Set<st
 
 /** Under the certificate's lock. Resolves with whether there was anything to remove, or why not. */
 async function pruneCert(store: PostgresStore, name: string, dryRun: boolean) {
-  const found = await store.get(CERTS, name).catch((error: unknown) => {
-    if (errnoOf(error) !== 'record-corrupt') throw error;
-    return NOTHING_SHARED;
-  });
+  const found = await unlessCorrupt(store.get(CERTS, name), NOTHING_SHARED);
   const shared = found ?? NOTHING_SHARED;
   if (!v.is(SharedCert, shared)) return 'its record is in an unknown format';
   const { current, compromisedKeyIds, revocations } = unpackAdditions(shared);

@@ -3,7 +3,8 @@ import { existsSync } from 'node:fs';
 import { hostname } from 'node:os';
 import * as v from 'valibot';
 import type { Config } from '../config/settings.js';
-import { CertkeepError, errnoOf, printable } from '../system/errors.js';
+import { unlessCorrupt } from '../state/store.js';
+import { CertkeepError, printable } from '../system/errors.js';
 import { DAY } from '../system/time.js';
 import type { Identity } from './postgres/identity.js';
 import type { PostgresStore } from './postgres/store.js';
@@ -32,9 +33,7 @@ const Member = v.looseObject({
 export type Member = v.InferOutput<typeof Member>;
 
 async function readMember(store: PostgresStore, id: string): Promise<Member | undefined> {
-  const value = await store.get(HOSTS, id).catch((error: unknown) => {
-    if (errnoOf(error) !== 'record-corrupt') throw error;
-  });
+  const value = await unlessCorrupt(store.get(HOSTS, id));
   return v.is(Member, value) ? value : undefined;
 }
 

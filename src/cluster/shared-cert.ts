@@ -3,7 +3,7 @@ import * as v from 'valibot';
 import type { CertSettings } from '../config/settings.js';
 import { answersTo, namesLeftOut } from '../plan/target.js';
 import { namesDigest } from '../state/digests.js';
-import { CertRecord } from '../state/records.js';
+import { barredOf, CertRecord } from '../state/records.js';
 import { readFacts } from '../x509/pair.js';
 import type { Holding } from './cluster.js';
 import type { Note } from './notes.js';
@@ -115,11 +115,6 @@ export function givenBack(
   const { replaced, settings } = history;
   const record = { ...holding.record, compromisedKeyIds: barredOf(shared, holding.record) };
   return { record, shared: { ...shared, current, replaced, settings } };
-}
-
-function barredOf(...sides: Pick<CertRecord, 'compromisedKeyIds'>[]): string[] | undefined {
-  const barred = new Set(sides.flatMap((side) => side.compromisedKeyIds ?? []));
-  return barred.size > 0 ? [...barred] : undefined;
 }
 
 /** True after a restore from backup, or when something else has put a certificate on this host. */

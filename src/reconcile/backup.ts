@@ -14,7 +14,7 @@ import { isCompromised } from '../plan/plan.js';
 import { badBackup, openArchive, readArchive, type Entries } from '../state/archive.js';
 import { CaRecords, CAS, readCaRecords } from '../state/cas.js';
 import { openFileStore, type FileStore } from '../state/files.js';
-import { CertRecord, readRecords } from '../state/records.js';
+import { barredOf, CertRecord, readRecords } from '../state/records.js';
 import { withLock, type Store } from '../state/store.js';
 import { forCert, type Context } from '../system/context.js';
 import { CertkeepError, printable, toCertkeepError } from '../system/errors.js';
@@ -68,12 +68,12 @@ async function readKeys(store: Store): Promise<Entries> {
 }
 
 /** A backup is never more wanted than when the shared store is lost, and each host has copies. */
-async function readSharedKeys({ cluster, host }: Resources, context: Context): Promise<Entries> {
-  const { store } = await cluster();
+async function readSharedKeys(resources: Resources, context: Context): Promise<Entries> {
+  const { store } = await resources.cluster();
   return readKeys(store).catch(async (error: unknown) => {
     context.signal.throwIfAborted();
     const { code, message } = toCertkeepError(error);
-    const copies = code.startsWith('store-') ? await readKeys(host) : undefined;
+    const copies = code.startsWith('store-') ? await readKeys(resources.host) : undefined;
     if (!copies?.size) throw error;
     context.log.warn(`${message}; taking this host's copies of accounts and local CA`, { code });
     return copies;
@@ -158,11 +158,10 @@ function sortEntries(file: string, entries: Entries) {
 
 /** What any of the records knows of a leak. Of two entries for one revocation, the later counts. */
 function leaksAmong(records: CertRecord[]): CertRecord {
-  const barred = new Set(records.flatMap((record) => record.compromisedKeyIds ?? []));
   const entries = records.flatMap((record) => record.revocations ?? []);
   const pending = new Map(entries.map((entry) => [entry.serial, entry]));
   return {
-    compromisedKeyIds: barred.size > 0 ? [...barred] : undefined,
+    compromisedKeyIds: barredOf(...records),
     revocations: pending.size > 0 ? [...pending.values()] : undefined,
   };
 }

@@ -1,9 +1,8 @@
 // What is known about each CA, for all of its certificates. It is one small record, so that a run
 // reads it once however many certificates there are.
 import * as v from 'valibot';
-import { errnoOf } from '../system/errors.js';
 import { StoredError } from './records.js';
-import type { Store } from './store.js';
+import { unlessCorrupt, type Store } from './store.js';
 
 export const CAS = ['cas', 'all'] as const;
 
@@ -39,9 +38,6 @@ export type CaRecords = v.InferOutput<typeof CaRecords>;
 
 /** A damaged record counts as none: the CA says it all again. */
 export async function readCaRecords(store: Store): Promise<CaRecords> {
-  const value = await store.get(...CAS).catch((error: unknown) => {
-    if (errnoOf(error) !== 'record-corrupt') throw error;
-  });
-  const parsed = v.safeParse(CaRecords, value);
+  const parsed = v.safeParse(CaRecords, await unlessCorrupt(store.get(...CAS)));
   return parsed.success ? parsed.output : {};
 }

@@ -1,7 +1,7 @@
 import * as v from 'valibot';
 import type { Logger } from '../system/context.js';
-import { CertkeepError, errnoOf } from '../system/errors.js';
-import type { Store } from './store.js';
+import { CertkeepError } from '../system/errors.js';
+import { unlessCorrupt, type Store } from './store.js';
 
 const time = v.number();
 
@@ -165,13 +165,16 @@ export function restoreError({ code, message, hint }: StoredError): CertkeepErro
 }
 
 /** A damaged record must not stop renewals: the files on disk say enough to go on. */
-async function read(store: Store, collection: string, name: string): Promise<unknown> {
-  try {
-    return (await store.get(collection, name)) ?? {};
-  } catch (error) {
-    if (errnoOf(error) === 'record-corrupt') return undefined;
-    throw error;
-  }
+function read(store: Store, collection: string, name: string): Promise<unknown> {
+  return unlessCorrupt(store.get(collection, name).then((value) => value ?? {}));
+}
+
+/** The keys that any of these records knows to be compromised. */
+export function barredOf(
+  ...records: Pick<CertRecord, 'compromisedKeyIds'>[]
+): string[] | undefined {
+  const barred = new Set(records.flatMap((record) => record.compromisedKeyIds ?? []));
+  return barred.size > 0 ? [...barred] : undefined;
 }
 
 /** One bad field must not cost a pair that waits to be installed, or the list of compromised keys. */

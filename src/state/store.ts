@@ -1,3 +1,5 @@
+import { errnoOf } from '../system/errors.js';
+
 /** A named lock. It ends with its holder's process, so none is ever stale. */
 export interface Lock {
   release(): Promise<void>;
@@ -23,4 +25,12 @@ export async function withLock<T>(lock: Lock | Promise<Lock>, work: () => Promis
   } finally {
     await held.release();
   }
+}
+
+/** The record, or `instead` if it is damaged. Any other error is thrown. */
+export function unlessCorrupt(reading: Promise<unknown>, instead?: unknown): Promise<unknown> {
+  return reading.catch((error: unknown) => {
+    if (errnoOf(error) !== 'record-corrupt') throw error;
+    return instead;
+  });
 }
