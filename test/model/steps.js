@@ -89,9 +89,18 @@ export const STEPS = {
     },
   ],
   limit: [
-    2,
-    { hours: fc.constantFrom(1, 3, 20) },
-    (world, { hours }) => (world.cas.limitedUntil = world.clock.trueTime + hours * HOUR),
+    4,
+    { hours: fc.constantFrom(1, 3, 20), newNames: fc.boolean() },
+    (world, { hours, newNames }) => {
+      world.cas.limitedUntil = world.clock.trueTime + hours * HOUR;
+      if (!newNames) return;
+      // Renewals are exempt, so only an order for new names meets the limit.
+      const config = structuredClone(world.config);
+      for (const options of Object.values(config)) options.extra = !options.extra;
+      world.excuse('edit');
+      world.configure(config);
+      world.startCommand({});
+    },
   ],
   deadName: [1, { cert }, (world, { cert }) => world.cas.deadNames.add(`www.${cert}.test`)],
   revokedByCa: [

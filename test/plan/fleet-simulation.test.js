@@ -28,7 +28,8 @@ function createCa(server, world) {
     const [fragment, size, period] = LIMITS[kind];
     const key = `${kind} ${subject}`;
     const detail = `too many (${size}) for "${subject}": see #${fragment}`;
-    if (!buckets.has(key)) buckets.set(key, { kind, detail, period, refill: period / size, fullAt: 0 });
+    if (!buckets.has(key))
+      buckets.set(key, { kind, detail, period, refill: period / size, fullAt: 0 });
     return buckets.get(key);
   }
   const nextToken = ({ fullAt, period, refill }) => fullAt - period + refill;
@@ -69,7 +70,13 @@ function createLife(index, remedies, random) {
   const domains = [zone, `a.${zone}`, `b.${zone}`];
   const lifetime = index < 120 ? 90 * DAY : [160 * HOUR, 45 * DAY, 90 * DAY][index % 3];
   const from = START + (30 + random() * 100) * DAY;
-  const deaths = index % 5 === 0 ? [{ from, to: from + 60 * DAY }, { from, to: Infinity }] : [];
+  const deaths =
+    index % 5 === 0
+      ? [
+          { from, to: from + 60 * DAY },
+          { from, to: Infinity },
+        ]
+      : [];
   const isDead = (name, now) => {
     const death = deaths[domains.indexOf(name) - 1];
     return death !== undefined && death.from <= now && now < death.to;
@@ -134,7 +141,9 @@ function simulate(remedies) {
     now = Math.max(soonest, now + MINUTE);
   }
   for (const life of lives) life.expiredFor += Math.max(0, END - life.state.facts.notAfter);
-  const issued = lives.flatMap(({ issued, lifetime }) => issued.map((one) => ({ ...one, lifetime })));
+  const issued = lives.flatMap(({ issued, lifetime }) =>
+    issued.map((one) => ({ ...one, lifetime })),
+  );
   return { lives, issued, refusals: world.refusals };
 }
 
