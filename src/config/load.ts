@@ -9,7 +9,8 @@ import { checkEntries, type RawMap } from '../yaml/data.js';
 import { Place, type Findings, ConfigError, describeProblem } from '../yaml/problems.js';
 import { readYaml } from '../yaml/read.js';
 import { loadBundlesFor } from './bundles.js';
-import { certNameFault, resolveCert, sharedBy, checkOneChallenge } from './certs.js';
+import { certNameFault, resolveCert, sharedBy } from './certs.js';
+import { checkOneChallenge } from './challenges.js';
 import { expandGlob, isGlob } from './glob.js';
 import { asMapping, knownEntries, readOptions, type Options } from './options.js';
 import {

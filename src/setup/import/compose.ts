@@ -1,6 +1,6 @@
 import { dirname, join } from 'node:path';
 import { stringify } from 'yaml';
-import { CHALLENGE_KEYS } from '../../config/certs.js';
+import { CHALLENGE_KEYS } from '../../config/challenges.js';
 import type { Context } from '../../system/context.js';
 import { readFacts } from '../../x509/pair.js';
 import { loadDraft } from '../new-config.js';
