@@ -12,9 +12,13 @@ import type { CertRecord } from '../state/records.js';
 import { withLock } from '../state/store.js';
 import type { Context } from '../system/context.js';
 import type { Limiter } from '../system/retry.js';
+import { SECOND } from '../system/time.js';
 import { openCas, type Cas } from './cas.js';
 import { createLimits, type Limits } from './limits.js';
 import { read, type Loaded, type Snapshot } from './read.js';
+
+/** A shorter wait for a lock is not worth a line. */
+const QUIET_WAIT_MS = 2 * SECOND;
 
 /** What the jobs of one engine share. Each part is loaded and opened when a job first needs it. */
 export interface Resources {
@@ -118,7 +122,15 @@ export async function locked<T>(
       return lock && withLock(lock, async () => ({ result: await work(await read(job)) }));
     });
     if (done) return done.result;
-    await (await host.lock(...which)).release();
+    const notice = setTimeout(() => {
+      job.context.log.info(
+        'waiting for another certkeep, which is ordering it or running its hooks',
+      );
+    }, QUIET_WAIT_MS);
+    const lock = await host.lock(...which).finally(() => {
+      clearTimeout(notice);
+    });
+    await lock.release();
   }
 }
 

@@ -3,7 +3,7 @@ import { chmodSync, existsSync, readFileSync, rmSync, statSync, writeFileSync } 
 import { connect } from 'node:net';
 import { userInfo } from 'node:os';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { expect, test } from 'vitest';
+import { expect, onTestFinished, test } from 'vitest';
 import { freePort, request } from '../../pebble/servers.js';
 import { eventually } from '../support/cli.js';
 import { createHost, useCa } from './support.js';
@@ -212,10 +212,16 @@ test('the status server touches no file for certificates that wait for a slow CA
 });
 
 test('a job that fails for a group that does not exist runs ever more rarely', async () => {
-  const host = createHost({ defaults: LOCAL, certs: { [A]: {}, [B]: { group: 'nosuch' } } });
+  // In turn: one whose files changed during job after job would itself be run ever more rarely.
+  const others = [A, 'c.example.test', 'd.example.test'];
+  const certs = {
+    ...Object.fromEntries(others.map((name) => [name, {}])),
+    [B]: { group: 'nosuch' },
+  };
+  const host = createHost({ defaults: LOCAL, certs });
   const daemon = await host.startDaemon([], tracingFiles(host));
   await daemon.logs(/no group "nosuch"/);
-  await eventually(async () => !(await host.status(A)).needsAttention);
+  await eventually(async () => (await host.run('status', ...others)).status === 0);
   // The sweep only asks for times and sizes.
   const reads = () => daemon.output.stderr.match(/file call (open|read).*b\.example/g).length;
 
@@ -223,9 +229,36 @@ test('a job that fails for a group that does not exist runs ever more rarely', a
   for (let minute = 1; minute <= 10; minute++) {
     const before = reads();
     host.shiftClock(minute * 61_000);
-    await provokeJob(host, A);
+    await provokeJob(host, others[minute % others.length]);
     if (reads() > before) minutesWithJobs++;
   }
   expect(minutesWithJobs).toBeGreaterThan(0);
   expect(minutesWithJobs).toBeLessThan(7);
+});
+
+test('a config that is found empty, as in the middle of a save, is refused', async () => {
+  const host = createHost({ certs: { [A]: LOCAL } });
+  const daemon = await startSettled(host, A);
+  writeFileSync(host.configFile, '');
+  daemon.kill('SIGHUP');
+  await daemon.logs(/keeping the old config: .* is empty|reloaded with/);
+  expect(daemon.output.stderr).not.toContain('reloaded with');
+  await provokeJob(host, A);
+
+  host.configure({ certs: {} });
+  daemon.kill('SIGHUP');
+  await daemon.logs(/reloaded with 0 certificates/);
+});
+
+test("issue says that it waits while the daemon's hook has the certificate", async () => {
+  const host = createHost({});
+  const postRun = `until test -e ${host.path('go')}; do sleep 0.1; done; echo x >> ${host.path('ran')}`;
+  host.configure({ certs: { [A]: { ...LOCAL, postRun } } });
+  const daemon = await host.startDaemon();
+  onTestFinished(() => writeFileSync(host.path('go'), ''));
+  await daemon.logs(/running postRun/);
+  const issue = host.spawn(['issue']);
+  await issue.logs(/a.example.test: waiting for another certkeep/);
+  writeFileSync(host.path('go'), '');
+  expect([(await issue.done).status, host.lines('ran').length]).toEqual([0, 1]);
 });
