@@ -28,6 +28,23 @@ function cellsOf(status: CertStatus, now: number): string[] {
   return [name, state, expires, relative(renews, now, 'now'), real ? printable(issuer ?? '') : '-'];
 }
 
+/** With its time: the daemon's last look may be older than the operator's repair. */
+function findingsOf({ watched, rehearsal }: CertStatus): (string | null)[] {
+  const lines = (at: string, text: string, hint: string | null) => [
+    `${formatTime(Date.parse(at))}: ${printable(text, 2000)}`,
+    hint && printable(hint, 2000),
+  ];
+  return [
+    watched?.addresses.flatMap(({ error }) =>
+      error ? lines(watched.at, error.message, error.hint) : [],
+    ),
+    rehearsal?.findings.flatMap(({ result, confirmed, fallback, message, hint }) => {
+      const risk = `its ${fallback ? 'fallback' : 'renewal'} is at risk`;
+      return lines(rehearsal.at, `${confirmed ? risk : `rehearsal ${result}`}: ${message}`, hint);
+    }),
+  ].flatMap((found) => found ?? []);
+}
+
 export function notesOf(status: CertStatus): string[] {
   const { lastError, hooksPending, retryAt, holds, hosts, fallback, missingNames } = status;
   return [
@@ -36,16 +53,12 @@ export function notesOf(status: CertStatus): string[] {
     lastError &&
       `${formatTime(Date.parse(lastError.at))}: ${printable(lastError.message, 16_000)} (${lastError.code})`,
     lastError?.hint && printable(lastError.hint, 2000),
-    hooksPending && 'Its hooks are pending; `certkeep issue` runs them.',
+    hooksPending && 'Its hooks are pending; the daemon or `certkeep issue` runs them.',
     ...holds.map(
       ({ scope, until, reason }) =>
         `On hold (${scope}) until ${formatTime(Date.parse(until))}: ${printable(reason, 16_000)}`,
     ),
-    ...(status.watched?.addresses ?? []).map(({ error }) => error && printable(error.message)),
-    ...(status.rehearsal?.findings ?? []).flatMap(({ result, confirmed, message, hint }) => [
-      `${confirmed ? 'Its renewal is at risk' : `Rehearsal ${result}`}: ${printable(message)}`,
-      hint && printable(hint, 2000),
-    ]),
+    ...findingsOf(status),
     retryAt && `Next try: ${formatTime(Date.parse(retryAt))}`,
     hosts && `Held by: ${printable(hosts.join(', '), 2000) || 'no host yet'}`,
   ].filter((note) => typeof note === 'string');

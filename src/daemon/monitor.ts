@@ -5,7 +5,7 @@ import type { CertSettings, Config } from '../config/settings.js';
 import type { CertStatus, Engine, JobResult } from '../reconcile/engine.js';
 import { lifetimeOf } from '../reconcile/expiry.js';
 import { digestOf } from '../state/digests.js';
-import type { Store } from '../state/store.js';
+import type { FileStore } from '../state/files.js';
 import { forCert, type Context } from '../system/context.js';
 import { toCertkeepError } from '../system/errors.js';
 import { DAY, HOUR, MINUTE, SECOND } from '../system/time.js';
@@ -32,7 +32,7 @@ interface Entry {
 
 export interface MonitorParts {
   engine: Pick<Engine, 'solvers'>;
-  host: Store;
+  host: FileStore;
   /** Where a CA fetches HTTP challenges. */
   httpPort: number;
   wake: (names: string[]) => void;

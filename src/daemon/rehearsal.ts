@@ -3,15 +3,16 @@ import type { Solvers } from '../challenges/solvers.js';
 import type { CertSettings, Config } from '../config/settings.js';
 import { examineAll } from '../doctor/examine.js';
 import type { Finding } from '../doctor/finding.js';
+import type { FileStore } from '../state/files.js';
+import { noteHistory } from '../state/history.js';
 import { readRehearsed, saveRehearsed, type Rehearsed } from '../state/observed.js';
-import type { Store } from '../state/store.js';
 import type { Context } from '../system/context.js';
 
 const MOST_FINDINGS = 20;
 
 export interface RehearsalScope {
   config: Config;
-  host: Store;
+  host: FileStore;
   /** The engine's, so that a probe and an order share a listener instead of competing for it. */
   solvers: Solvers;
   httpPort: number;
@@ -65,6 +66,15 @@ export async function rehearse(scope: RehearsalScope, serials: Map<CertSettings,
     for (const { code, message, hint } of record.findings) {
       if (last?.findings.some((was) => was.code === code)) continue;
       context.log.warn(`rehearsal: ${message}`, { cert: cert.name, code, hint: hint ?? undefined });
+    }
+    for (const { code, message, confirmed } of record.findings) {
+      if (!confirmed || last?.findings.some((was) => was.confirmed && was.code === code)) continue;
+      noteHistory(
+        host,
+        cert.name,
+        { event: 'error', code, message: `rehearsal: ${message}` },
+        context,
+      );
     }
     if (record.failures === 0) {
       context.log[last?.failures ? 'info' : 'debug']('the rehearsal passed', { cert: cert.name });

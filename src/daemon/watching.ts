@@ -5,6 +5,8 @@ import type { CertSettings } from '../config/settings.js';
 import { oweAgain, type Scope } from '../hooks/pending.js';
 import { askServed, isAmiss, type Served } from '../hooks/served.js';
 import { readLive } from '../live/live.js';
+import type { FileStore } from '../state/files.js';
+import { noteHistory } from '../state/history.js';
 import { readWatched, saveWatched, type Watched } from '../state/observed.js';
 import { readHostRecord } from '../state/records.js';
 
@@ -32,7 +34,7 @@ function logChanges({ context }: Scope, addresses: Watched['addresses'], before:
 }
 
 /** Records what is served. What has newly gone stale is owed its hooks, which a job then runs. */
-export async function watch(scope: Scope): Promise<void> {
+export async function watch(scope: Scope & { host: FileStore }): Promise<void> {
   const { cert, host, context } = scope;
   const live = readLive(cert.directory);
   if (!live || live.facts.selfSigned || (await readHostRecord(host, cert.name)).pending) return;
@@ -56,5 +58,17 @@ export async function watch(scope: Scope): Promise<void> {
   logChanges(scope, addresses, before?.addresses ?? []);
   // The record first: if it cannot be written, the hooks would be owed at every look.
   await saveWatched(host, cert, { at: context.clock.now(), serial, addresses, hooksRanFor });
+  for (const { address, state, confirmed, error } of addresses) {
+    const known = before?.addresses.some(
+      (was) => was.confirmed && was.address === address && was.state === state,
+    );
+    if (!confirmed || known || !error) continue;
+    noteHistory(
+      host,
+      cert.name,
+      { event: 'error', code: error.code, message: error.message },
+      context,
+    );
+  }
   if (owes) await oweAgain(scope, isInstalled);
 }

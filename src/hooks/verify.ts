@@ -7,7 +7,7 @@ import { scaled } from '../system/descriptors.js';
 import { CertkeepError, messageOf, printable } from '../system/errors.js';
 import { createPatientLimiter } from '../system/limits.js';
 import { poll } from '../system/retry.js';
-import { SECOND } from '../system/time.js';
+import { formatTime, SECOND } from '../system/time.js';
 import type { CertFacts } from '../x509/types.js';
 import { negotiateTls } from './starttls.js';
 
@@ -181,10 +181,12 @@ export function unreachable(probe: Pick<Probe, 'target' | 'ip'>, cause: unknown)
 function mismatch(probe: Probe, served: X509Certificate, facts: CertFacts): CertkeepError {
   const asked = probe.servername === undefined ? '' : ` for ${probe.servername}`;
   const found = `serial ${served.serialNumber.toLowerCase()} from ${served.issuer}`;
+  const end = Date.parse(served.validTo);
+  const until = Number.isNaN(end) ? '' : `, valid until ${formatTime(end)}`;
   return new CertkeepError(
     'verify-mismatch',
     `${placeOf(probe)} serves another certificate${asked}: ` +
-      `${printable(found, 200)}, not serial ${facts.serial}`,
+      `${printable(found, 200)}${until}, in place of serial ${facts.serial}`,
     { hint: "Check that the service reads this certificate's files, and that it is reloaded." },
   );
 }

@@ -27,7 +27,11 @@ export function noteOutcome(job: Job, before: Snapshot, outcome: Outcome): void 
   if (hooks.length > 0) {
     const isNew = state.facts?.fingerprint !== before.facts?.fingerprint;
     const what = isNew || before.host.pending?.newPair ? hooks.join(', ') : 'putting files right';
-    note(job, 'hooks', `done: ${what}`);
+    const again = hooks.filter((step) => step !== 'verify' && step !== 'copies');
+    // Whether they helped is for the daemon's next look to find.
+    if (isNew || !before.host.pending?.watched) note(job, 'hooks', `done: ${what}`);
+    else if (again.length > 0)
+      note(job, 'hooks', `done again, for a stale address: ${again.join(', ')}`);
   }
   if (job.context.signal.aborted) return;
   // An error that only goes on would crowd out the rest. Each failed order counts, as at the CA.

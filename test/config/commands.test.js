@@ -92,6 +92,7 @@ describe('init', () => {
         domains: ['a.test', 'www.a.test'],
         challenge: { path: join(cwd, 'www') },
         reloadServices: ['nginx'],
+        rehearse: true,
       },
     ]);
     expect((await certkeep(['check'], { cwd })).status).toBe(0);

@@ -59,6 +59,9 @@ async function expectWarningAndRecovery(host, name, settings, { breakIt, mend, c
   await told(['at-risk', 'recovery']);
   expect(await host.status(name)).toMatchObject({ needsAttention: false });
   expect(ca.relay.count('newOrder')).toBe(0);
+  expect((await host.run('history')).stdout.match(/ error .*/g)).toEqual([
+    expect.stringMatching(cause.message),
+  ]);
 }
 
 test('a webroot that is no longer served is at risk, and recovers once mended', async () => {

@@ -116,8 +116,11 @@ test('of two addresses behind one name the stale one is named, and the hooks run
   await daemon.stop();
   expect(await site.run('status')).toMatchObject({
     status: 1,
-    stdout: expect.stringContaining(named),
+    stdout: expect.stringMatching(`UTC: ${named}.* valid until .*\n +Check that the service`),
   });
+  const { stdout: history } = await site.run('history');
+  expect(history).toMatch(/hooks +done again, for a stale address: reload nginx\n/);
+  expect(history.match(/ error .*/g)).toEqual([expect.stringContaining(named)]);
 
   await site.start();
   await site.nextLook(HOUR);
