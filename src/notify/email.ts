@@ -15,6 +15,21 @@ const HINTS: Record<string, string> = {
   ETLS: 'A password is sent only over TLS: use a port with STARTTLS, or smtps://.',
 };
 
+/** nodemailer gives every error of the connection one code, so its words must tell them apart. */
+function explain(error: unknown, smtpUrlFile: string | undefined): { said: string; hint: string } {
+  const said = messageOf(error);
+  if (/wrong version number|packet length too long/.test(said)) {
+    const hint = 'smtps:// is for port 465. For STARTTLS, write smtp:// in smtpUrlFile.';
+    return { said: 'it does not begin with TLS', hint };
+  }
+  const otherwise = !smtpUrlFile
+    ? 'Run a mail server on this host, or name another in smtpUrlFile.'
+    : /certificate/i.test(said)
+      ? 'Check the host in smtpUrlFile. A private root goes in NODE_EXTRA_CA_CERTS.'
+      : 'Check the host and the port in smtpUrlFile, and any firewall on the way.';
+  return { said, hint: HINTS[errnoOf(error) ?? ''] ?? otherwise };
+}
+
 /** nodemailer would read a URL too, and with it options that run programs or log the password. */
 export function parseSmtpUrl(text: string) {
   try {
@@ -70,13 +85,13 @@ export async function sendMail(
     return new CertkeepError('notify-failed', message, { hint: HINTS.EENVELOPE });
   } catch (error) {
     context.signal.throwIfAborted();
-    const said = deadline.aborted ? 'it did not answer in time' : messageOf(error);
+    const { said, hint } = explain(
+      deadline.aborted ? new Error('it did not answer in time') : error,
+      smtpUrlFile,
+    );
     const reason = server.auth?.pass ? said.replaceAll(server.auth.pass, '…') : said;
-    const otherwise = smtpUrlFile
-      ? "Check the URL in smtpUrlFile. A private root goes in the system's store."
-      : 'Run a mail server on this host, or name another in smtpUrlFile.';
     throw new CertkeepError('notify-failed', `${where} took no mail: ${printable(reason)}`, {
-      hint: HINTS[errnoOf(error) ?? ''] ?? otherwise,
+      hint,
     });
   } finally {
     transport.close();

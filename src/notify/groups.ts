@@ -30,7 +30,9 @@ export function merge(notices: [DatedNotice, ...DatedNotice[]]): Message {
   const [first] = notices;
   if (notices.length === 1) return first;
   const namesByMessage = new Map<string, string[]>();
-  for (const { cert, message } of notices) {
+  // A long list is cut short, so it begins with what expires first. ISO 8601 sorts as text.
+  const byExpiry = notices.toSorted((a, b) => (a.notAfter ?? '').localeCompare(b.notAfter ?? ''));
+  for (const { cert, message } of byExpiry) {
     const names = namesByMessage.get(message) ?? [];
     names.push(cert ?? '');
     namesByMessage.set(message, names);

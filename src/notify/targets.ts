@@ -8,7 +8,7 @@ import type { Context } from '../system/context.js';
 import { CertkeepError, printable } from '../system/errors.js';
 import { createHttpClient, parseRetryAfter } from '../system/http.js';
 import { failureOf, runProgram } from '../system/programs.js';
-import { SECOND } from '../system/time.js';
+import { formatTime, SECOND } from '../system/time.js';
 import type { Notice } from './events.js';
 
 const TIMEOUT_MS = 30 * SECOND;
@@ -37,6 +37,18 @@ export function targetId(target: NotifyTarget): string {
   return createHash('sha256').update(JSON.stringify(address)).digest('hex').slice(0, 16);
 }
 
+/** A subject that fits an inbox and suits a filter, and the date that says how urgent it is. */
+function mailOf({ event, code, certs, message, notAfter }: Message, prefix: string, text: string) {
+  const [firstLine = ''] = message.split('\n');
+  const subject = prefix + (code === null || certs ? firstLine : `${event} (${code})`);
+  if (!notAfter || !['failure', 'expiring', 'at-risk'].includes(event)) return { subject, text };
+  const which = certs ? 'The first of them to expire' : 'The certificate';
+  return {
+    subject,
+    text: `${text}\n\n${which} is valid until ${formatTime(Date.parse(notAfter))}.`,
+  };
+}
+
 /** Rejects if it must be sent again, and resolves with an error if some recipients refused it. */
 export async function send(
   target: NotifyTarget,
@@ -47,8 +59,8 @@ export async function send(
   const about = notice.cert === null ? '' : `${notice.cert}: `;
   const text = `certkeep on ${host}: ${about}${notice.message}${notice.hint ? `\n${notice.hint}` : ''}`;
   if ('email' in target) {
-    const [subject = ''] = text.split('\n');
-    return (await import('./email.js')).sendMail(target.email, { subject, text }, context);
+    const mail = mailOf(notice, `certkeep on ${host}: ${about}`, text);
+    return (await import('./email.js')).sendMail(target.email, mail, context);
   }
   if ('command' in target) await runCommand(target.command, { text, host, ...notice }, context);
   else {

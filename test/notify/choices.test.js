@@ -85,6 +85,15 @@ test('one cause across 200 certificates is one message, and so is its end', asyn
   expect(receiver.accepted[1].message).toMatch(/^200 cert.*\nhost0, .* and 180 more: it broke$/);
 });
 
+test('a group that is too long to list begins with what expires first', async () => {
+  const receiver = await startReceiver();
+  const { note, after } = await open([{ webhook: receiver.url, group: true }]);
+  for (let index = 0; index < 60; index++) note(`host${index}`, failing('network'));
+  note('urgent', failing('network'), { notAfter: '2030-03-01T00:00:00.000Z' });
+  await after(60);
+  expect(receiver.accepted[0].message).toMatch(/^61 cert.*\nurgent, host0, /);
+});
+
 test('a group that keeps growing is sent after ten minutes', async () => {
   const receiver = await startReceiver();
   const { note, after } = await open([{ webhook: receiver.url, group: true }]);

@@ -12,7 +12,7 @@ import { certkeep, eventually, tempDir, writeConfig } from '../support/cli.js';
 const ca = useCa();
 const PASSWORD = 'MARKED/SECRET#1';
 
-/** OpenSMTPD: one port in the clear, and one that wants STARTTLS and a password. */
+/** OpenSMTPD: one port in the clear, and two that want a password, after STARTTLS or over TLS. */
 async function startMail(skip) {
   skip(whyNoSmtpd() !== undefined, whyNoSmtpd());
   const directory = tempDir();
@@ -24,6 +24,7 @@ async function startMail(skip) {
   mkdirSync(inbox);
   chmodSync(inbox, 0o777);
   const [plain, port, identity] = [await freePort(), await freePort(), await createTlsIdentity()];
+  const secure = await freePort();
   const hash = execFileSync(findProgram('openssl').path, ['passwd', '-6', PASSWORD]);
   const deliver = write('deliver', `cat > ${inbox}/.$$ && mv ${inbox}/.$$ ${inbox}/$$\n`);
   chmodSync(deliver, 0o644);
@@ -33,6 +34,7 @@ async function startMail(skip) {
     `table logins { "sender" = "${String(hash).trim()}" }`,
     'table people { "ops@example.test" = "nobody" }',
     `listen on 127.0.0.1 port ${plain} hostname mail.example.test`,
+    `listen on 127.0.0.1 port ${secure} hostname mail.example.test smtps pki mail auth <logins>`,
     `listen on 127.0.0.1 port ${port} hostname mail.example.test tls-require pki mail auth <logins>`,
     // Its own delivery programs are not at their paths when the package is only unpacked.
     `mda wrapper "script" "/bin/sh ${deliver}"`,
@@ -50,6 +52,7 @@ async function startMail(skip) {
   return {
     plain,
     port,
+    secure,
     target,
     /** By default the server's root is in the system's store. */
     async test(notify, env = { SSL_CERT_FILE: write('root.pem', identity.ca) }) {
@@ -107,6 +110,31 @@ test('a mail arrives over STARTTLS with a password, which goes nowhere else', as
   ]);
 });
 
+test('a mail arrives over smtps, and a port that is not for it is explained', async ({ skip }) => {
+  const mail = await startMail(skip);
+  const targets = [mail.secure, mail.port, await freePort()].map((port) =>
+    mail.target(`url${port}`, `smtps://sender:${encodeURIComponent(PASSWORD)}@127.0.0.1:${port}`),
+  );
+  const { stdout, stderr } = await mail.test(targets);
+  expect(stdout.match(/: \w+/g)).toEqual([': sent', ': failed', ': failed']);
+  expect(stderr).toMatch(
+    /does not begin with TLS\n.*smtp:\/\/.*\n.*ECONNREFUSED.*\n.*host and the port/,
+  );
+  await mail.messages(1);
+});
+
+test('a mail has its event in the subject, and says how long the certificate lasts', async ({
+  skip,
+}) => {
+  const mail = await startMail(skip);
+  const about = { event: 'failure', cert: 'a', code: 'network', notAfter: '2030-02-14T11:00:00Z' };
+  const notice = { ...about, message: 'long '.repeat(50), hint: 'Mend it.' };
+  await send(mail.target('url', `smtp://127.0.0.1:${mail.plain}`), notice, recordingContext());
+  const [{ head, body }] = await mail.messages(1);
+  expect(head).toMatch(/^Subject: certkeep on \S+\s+a:\s+failure\s+\(network\)$/m);
+  expect(body).toMatch(/Mend it.\n\nThe certificate is valid until 2030-02-14 11:00 UTC/);
+});
+
 test('a recipient that is refused is named, and the others get the mail', async ({ skip }) => {
   const mail = await startMail(skip);
   const to = ['ops@example.test', 'typo@example.test'];
@@ -120,11 +148,16 @@ test('a recipient that is refused is named, and the others get the mail', async 
 test("a CA's words add no header, and do not end the mail", async ({ skip }) => {
   const mail = await startMail(skip);
   const message = 'no\rX-One: 1\r\nX-Two: 2\r\n\r\n.\r\nthe end';
-  const notice = { event: 'failure', cert: 'a', code: 'ca', message, hint: null };
-  await send(mail.target('url', `smtp://127.0.0.1:${mail.plain}`), notice, recordingContext());
-  const [{ head, body }] = await mail.messages(1);
-  expect(head).not.toMatch(/^X-(One|Two)/m);
-  expect(body).toContain('the end');
+  const target = mail.target('url', `smtp://127.0.0.1:${mail.plain}`);
+  // Without a code, the subject is the message's first line.
+  for (const code of ['ca', null]) {
+    const notice = { event: 'failure', cert: 'a', code, message, hint: null, notAfter: null };
+    await send(target, notice, recordingContext());
+  }
+  for (const { head, body } of await mail.messages(2)) {
+    expect(head).not.toMatch(/^X-(One|Two)/m);
+    expect(body).toContain('the end');
+  }
 });
 
 test("without a URL the mail is for this host's own server", async () => {

@@ -1,5 +1,5 @@
 // Both builds go through the same session, and today's must say all that the release says.
-import { copyFileSync, mkdirSync } from 'node:fs';
+import { copyFileSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { expect, onTestFinished, test } from 'vitest';
 import { freePort } from '../../pebble/servers.js';
 import { newDatabase } from '../cluster/database.js';
@@ -101,4 +101,26 @@ test('the daemon still has every route, metric, and field of its status, log and
   const documented = matches(read(builds.released, 'docs/daemon.md'), /`(certkeep_\w+)/g);
   expect(lost(documented, matches(released.join('\n'), /^(\w+)\{/gm), 10)).toEqual([]);
   expect(lost(released, await served(builds.today, routes), 80)).toEqual([]);
+});
+
+test('a target with no choice of events gets the events and the JSON that it got', async () => {
+  async function told(build) {
+    const receiver = await startReceiver();
+    const certs = { 'a.example.test': {}, 'b.example.test': {} };
+    const host = createHost(servers, certs, { notify: [{ webhook: receiver.url }] });
+    const marks = Object.keys(certs).map((name) => host.path(`broken-${name}`));
+    for (const mark of marks) writeFileSync(mark, '');
+    await host.run(build, 'issue');
+    for (const mark of marks) rmSync(mark);
+    await host.run(build, 'issue');
+    await host.run(build, 'issue', '--force');
+    return receiver.accepted
+      .map((body) => [body.cert, body.event, body.code, ...Object.keys(body)].join(' '))
+      .sort();
+  }
+  const released = await told(builds.released);
+  expect(released.map((line) => line.split(' ')[1]).join()).toBe(
+    'failure,recovery,failure,recovery',
+  );
+  expect(await told(builds.today)).toEqual(released);
 });
