@@ -11,7 +11,12 @@ import { statusOf } from './support.js';
 const { at, now, snapshotOf } = fleets;
 const FLEETS = { 3: fleets.three(), 10_000: fleets.tenThousand() };
 const PHONE = { viewport: { width: 320, height: 640 } };
-const LOOKS = { light: {}, dark: { colorScheme: 'dark' }, phone: PHONE };
+const LOOKS = {
+  light: {},
+  dark: { colorScheme: 'dark' },
+  phone: PHONE,
+  'phone-dark': { ...PHONE, colorScheme: 'dark' },
+};
 
 const executablePath = spawnSync('sh', ['-c', 'command -v chromium || command -v chromium-browser'])
   .stdout.toString()

@@ -39,6 +39,7 @@ h3 { font-size: .95rem; }
 section, footer { margin-top: 1.25rem; scroll-margin-top: .75rem; }
 .quiet, h2 small, thead th, dt, summary { color: var(--quiet); font-size: .8125rem; font-weight: 400; }
 .facts { display: flex; flex-wrap: wrap; justify-content: space-between; align-items: baseline; gap: 0 1rem; }
+article .facts > :last-child { margin-left: auto; }
 .state { color: var(--tone); font-weight: 600; }
 .prose { white-space: pre-line; }
 .when { white-space: nowrap; }
@@ -130,6 +131,7 @@ summary { cursor: pointer; }
   .chips { padding-left: 0; }
   .chips > span { margin-left: 0; }
   input { font-size: 1rem; }
+  article .facts.quiet { gap: 0 .5rem; font-size: .75rem; }
   .wide { display: none; }
   #calendar .panel { padding: .25rem; }
   #calendar small { padding-inline: .1rem; font-size: .6rem; }
