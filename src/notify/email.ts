@@ -1,4 +1,5 @@
 import { hostname } from 'node:os';
+import type { SMTPTransportOptions } from 'nodemailer';
 import type { EmailSettings } from '../config/settings.js';
 import { readSecret } from '../secrets/secrets.js';
 import { trustedRoots } from '../system/agents.js';
@@ -25,7 +26,7 @@ function explain(error: unknown, smtpUrlFile: string | undefined): { said: strin
   const otherwise = !smtpUrlFile
     ? 'Run a mail server on this host, or name another in smtpUrlFile.'
     : /certificate/i.test(said)
-      ? 'Check the host in smtpUrlFile. A private root goes in NODE_EXTRA_CA_CERTS.'
+      ? "Check the host in smtpUrlFile. A private root goes in the system's store."
       : 'Check the host and the port in smtpUrlFile, and any firewall on the way.';
   return { said, hint: HINTS[errnoOf(error) ?? ''] ?? otherwise };
 }
@@ -68,7 +69,9 @@ export async function sendMail(
   const server = await smtpServerOf(smtpUrlFile, context);
   const where = `the mail server at ${printable(server.host)}:${String(server.port)}`;
   const { createTransport } = await import('nodemailer');
-  const transport = createTransport({ ...server, tls: { ca: trustedRoots() } });
+  // Named, so that the typed overload is chosen.
+  const options: SMTPTransportOptions = { ...server, tls: { ca: trustedRoots() } };
+  const transport = createTransport(options);
   const deadline = AbortSignal.timeout(TIMEOUT_MS);
   try {
     const { rejected } = await transport.sendMail({
