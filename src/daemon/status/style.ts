@@ -138,5 +138,8 @@ summary { cursor: pointer; }
 }
 @media (max-width: 28rem) {
   #healthy .expiry { display: none; }
+  #healthy :is(th, td) { padding-inline: .5rem .3rem; }
+  #history .facts { gap: .4rem; }
+  #history .facts .quiet { font-size: .75rem; }
 }
 `;
