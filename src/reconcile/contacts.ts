@@ -1,8 +1,9 @@
+import { SELF_SIGNED } from '../config/servers.js';
 import type { CaSettings, Config } from '../config/settings.js';
 import { atEachCa } from '../plan/target.js';
 import type { Context } from '../system/context.js';
 import { messageOf } from '../system/errors.js';
-import type { Resources } from './job.js';
+import type { Job, Resources } from './job.js';
 
 export function accountKey(ca: CaSettings): string {
   return `${ca.server} ${ca.eab?.kid ?? ''}`;
@@ -33,4 +34,17 @@ export async function syncContacts(config: Config, resources: Resources, context
     }
   });
   return (await Promise.all(outcomes)).every(Boolean);
+}
+
+/**
+ * A pair of the local CA that came from another host, or a backup, came without the root's file,
+ * which its hooks may read. They go on without it if need be, as they must in the store's outage.
+ */
+export async function publishLocalRoot({ resources, context }: Job, ca: CaSettings | undefined) {
+  if (ca?.server !== SELF_SIGNED) return;
+  try {
+    await (await (await resources.issuers()).issuerFor(ca)).syncContact(context);
+  } catch (error) {
+    context.log.debug(`could not write the local CA's root: ${messageOf(error)}`);
+  }
 }

@@ -4,6 +4,7 @@ import type { Reloads } from '../hooks/services.js';
 import { isNewToServices } from '../hooks/witness.js';
 import { expiryOf, validMinDaysWarning } from '../plan/due.js';
 import type { Need } from '../plan/plan.js';
+import { caOf } from '../plan/target.js';
 import { wantingNewKey } from '../plan/transitions.js';
 import { warningsOf } from '../plan/warnings.js';
 import { storeError, updateHostRecord } from '../state/records.js';
@@ -11,6 +12,7 @@ import { toCertkeepError, type CertkeepError } from '../system/errors.js';
 import type { Limiter } from '../system/retry.js';
 import { formatTime } from '../system/time.js';
 import { resolveOwnership } from '../system/users.js';
+import { publishLocalRoot } from './contacts.js';
 import { note } from './history.js';
 import { adopt, checkFileSystem, installStaged, recover, repair, scopeOf } from './install.js';
 import { leased, locked, planOf, saveRecord, type Job, type LeasedJob } from './job.js';
@@ -179,6 +181,7 @@ async function deliver(job: Job, found: Loaded): Promise<Found> {
   const isNew = isUnheardOf(state);
   if (isNew) await owe(scopeOf(job, state), facts.fingerprint);
   else if (host.pending && !planOf(job, state).deploy) return {};
+  if (isNew || host.pending) await publishLocalRoot(job, caOf(state.cert, state.record.issued));
   const { next, error } = await prepare(scopeOf(job, state), { pair, facts });
   return { next, error, delivered: !error && (isNew || (host.pending ?? next) !== undefined) };
 }

@@ -32,6 +32,15 @@ test('a new host installs what is there, runs its own hook once and gets the sam
   expect((await first.status())[0].hosts).toHaveLength(1);
 });
 
+test("a new host's hook finds the local CA's root", async () => {
+  const first = newHost(lab, { [name]: {} });
+  await first.issue();
+  const postRun = 'cp ../selfsigned-root.pem ../found.pem';
+  const second = newHost(lab, { [name]: { postRun } });
+  await second.issue();
+  expect(readFileSync(second.file('found.pem'), 'utf8')).toBe(first.root());
+});
+
 test('a wrong key is an error, and no reason to issue', async () => {
   const first = newHost(lab, certs);
   await first.issue();
