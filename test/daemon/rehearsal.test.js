@@ -106,6 +106,32 @@ test('a new CAA record is at risk, and recovers once removed', async () => {
   });
 });
 
+test('a renewal that is at risk is ordered all the same', async () => {
+  const [host, name] = [createHost({}), 'anyway.example.test'];
+  const { start, told } = await prepare(host, { [name]: ca.byDns });
+  const first = host.leaf(name);
+  // Pebble does not look at CAA.
+  ca.bind.update(`update add ${name} 1 CAA 0 issue ";"`);
+  await start();
+  await told(['at-risk']);
+  await host.run('issue', '--force');
+  await host.issued(name, first);
+  expect(ca.relay.count('newOrder')).toBe(1);
+});
+
+test('the checks of three certificates ask their CA no more than those of one', async () => {
+  const names = ['one', 'two', 'three'].map((name) => `${name}.example.test`);
+  const host = createHost({ certs: Object.fromEntries(names.map((name) => [name, ca.byDns])) });
+  async function requestsFor(...chosen) {
+    ca.relay.reset();
+    expect((await host.run('doctor', ...chosen)).status).toBe(0);
+    return ca.relay.requests.length;
+  }
+  const forOne = await requestsFor(names[0]);
+  expect(forOne).toBeGreaterThan(0);
+  expect(await requestsFor(...names)).toBe(forOne);
+});
+
 test('a host that cannot reach its public address is told apart from a broken webroot', async () => {
   const host = createHost({});
   const served = await serveWebroot(host);
