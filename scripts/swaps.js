@@ -1,5 +1,6 @@
-// The modules of acme-client that certkeep replaces, each as a whole. As shipped they cost 225 ms and
-// 15 MB in every process that orders. The build and the tests both take them from this table.
+// The modules of acme-client that certkeep replaces, each as a whole. They load axios, node-forge and
+// @peculiar/x509, which are slow to start and of no use to an order. The build and the tests both
+// take them from this table.
 import { join, relative } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { build } from 'esbuild';
