@@ -28,12 +28,16 @@ function outlook(status: CertStatus, error: CertkeepError, now: number): string 
     return "This user may not read or write the certificate's files, so what they hold is unknown.";
   }
   const left = formatDuration(Date.parse(notAfter ?? '') - now);
-  const valid = `The current certificate is valid for another ${left}.`;
+  const subject =
+    error.code === 'revocation-pending' ? 'Its replacement' : 'The current certificate';
+  const valid = `${subject} is valid for another ${left}.`;
   const served = {
     missing: 'There is no certificate to serve.',
     placeholder: 'A self-signed placeholder is in place.',
     expired: 'The current certificate has expired.',
-    revoked: 'The current certificate is revoked.',
+    revoked: status.pendingRevocations.includes(status.serial ?? '')
+      ? 'The compromised certificate is still in use, and not revoked yet.'
+      : 'The current certificate is revoked.',
     valid,
     due: valid,
   }[state];
@@ -49,6 +53,9 @@ function summaryOf({ action, error, status }: JobResult): string {
   if (action === 'waiting') return paint(`waiting until ${time(status.retryAt)}`, 'yellow', stdout);
   if (action === 'issued' && status.missingNames.length > 0) {
     return paint(`issued without ${status.missingNames.join(', ')}`, 'yellow', stdout);
+  }
+  if (action === 'issued' && error?.code === 'revocation-pending') {
+    return paint('issued, but the old certificate is not revoked yet', 'red', stdout);
   }
   if (error)
     return paint(

@@ -1,5 +1,7 @@
 import { REVOCATION_REASONS, type RevocationReason } from '../acme/issuer.js';
+import type { CertSettings } from '../config/settings.js';
 import { requireTerms } from '../config/terms.js';
+import type { Engine } from '../reconcile/engine.js';
 import { printable, UsageError } from '../system/errors.js';
 import { runPass } from './batch.js';
 import type { Flags, Session } from './session.js';
@@ -25,33 +27,60 @@ function giveUp(session: Session, name: string, serials: string[]): number {
   return 0;
 }
 
+/** Undefined if it failed, and nothing is on record. `revoked` is null while it is pending. */
+async function revokeOne(
+  session: Session,
+  engine: Engine,
+  cert: CertSettings,
+  { reason, flags }: { reason: RevocationReason; flags: Flags },
+) {
+  const { name } = cert;
+  const withKey = flags.withKey === true;
+  const outcome = await engine.revoke(cert, reason, { withKey }).catch((error: unknown) => {
+    session.report(error, name);
+  });
+  if (!outcome) return undefined;
+  const { error, ...taken } = outcome;
+  if (error && flags.replace) session.context.log.warn(error.message, { cert: name });
+  else if (error) session.report(error, name);
+  else if (!session.json) session.print(`${name}: revoked ${taken.serial} (${taken.reason})`);
+  return { cert, revoked: error ? null : { name, ...taken } };
+}
+
 export async function run(session: Session, names: string[], flags: Flags): Promise<number> {
   const reason = parseReason(typeof flags.reason === 'string' ? flags.reason : 'unspecified');
   const config = await session.loadConfig();
-  const certs = session.select(config, names);
-  requireTerms(config, certs);
-  const [cert] = certs;
+  const [cert] = session.select(config, names);
   if (!cert) return 2;
+  requireTerms(config, [cert]);
+  const { log } = session.context;
   return withEngine(session, config, async (engine) => {
     if (flags.giveUp) return giveUp(session, cert.name, await engine.giveUpRevocations(cert));
-    const withKey = flags.withKey === true;
-    const outcome = await engine.revoke(cert, reason, { withKey }).catch((error: unknown) => {
-      session.report(error, cert.name);
-    });
-    if (!outcome) return 1;
-    const { error, ...taken } = outcome;
-    const revoked = error ? null : { name: cert.name, ...taken };
-    if (error)
-      session.context.log.warn('the revocation failed, and stays pending', { cert: cert.name });
-    else if (!session.json)
-      session.print(`${cert.name}: revoked ${taken.serial} (${taken.reason})`);
-    if (flags.replace)
-      return runPass(session, { config, engine, certs }, { regenerate: true }, { revoked });
-    if (error) session.report(error, cert.name);
-    if (session.json) session.printJson({ revoked });
-    session.context.log.warn('the next run replaces it, unless it is taken out of the config', {
-      cert: cert.name,
-    });
-    return error ? 1 : 0;
+    // It is the key that has leaked, whichever of its certificates was named.
+    const others = reason === 'keyCompromise' ? await engine.sharingKeyWith(cert) : [];
+    for (const { name } of others) {
+      log.warn(`it has the same key as ${cert.name}, and is revoked with it`, { cert: name });
+    }
+    const [own, ...rest] = await Promise.all(
+      [cert, ...others].map((one) => revokeOne(session, engine, one, { reason, flags })),
+    );
+    const certs = [own, ...rest].flatMap((outcome) => outcome?.cert ?? []);
+    if (certs.length === 0) return 1;
+    const alsoRevoked = rest.flatMap((outcome) => outcome?.revoked ?? []);
+    const result = { revoked: own?.revoked ?? null, ...(others.length > 0 && { alsoRevoked }) };
+    if (flags.replace) {
+      const status = await runPass(
+        session,
+        { config, engine, certs },
+        { regenerate: true },
+        result,
+      );
+      return certs.length > others.length ? status : 1;
+    }
+    if (session.json) session.printJson(result);
+    for (const { name } of certs) {
+      log.warn('the next run replaces it, unless it is taken out of the config', { cert: name });
+    }
+    return [own, ...rest].every((outcome) => outcome?.revoked) ? 0 : 1;
   });
 }

@@ -47,17 +47,24 @@ function findingsOf({ watched, rehearsal }: CertStatus): (string | null)[] {
 
 export function notesOf(status: CertStatus): string[] {
   const { lastError, hooksPending, retryAt, holds, hosts, fallback, missingNames } = status;
+  // The error of an order comes before that of a revocation, and must not hide it.
+  const isToldOf = (serial: string): boolean => lastError?.message.includes(serial) === true;
   return [
+    ...status.pendingRevocations.map((serial) =>
+      serial === status.serial
+        ? `The compromised certificate ${serial} is still in use, and not revoked yet.`
+        : !isToldOf(serial) && `The compromised certificate ${serial} is not revoked yet.`,
+    ),
     fallback && 'Issued by a fallback CA; the next renewal starts at `server` again.',
     missingNames.length > 0 && `Issued without: ${missingNames.join(', ')}`,
     lastError &&
       `${formatTime(Date.parse(lastError.at))}: ${printable(lastError.message, 16_000)} (${lastError.code})`,
     lastError?.hint && printable(lastError.hint, 2000),
     hooksPending && 'Its hooks are pending; the daemon or `certkeep issue` runs them.',
-    ...holds.map(
-      ({ scope, until, reason }) =>
-        `On hold (${scope}) until ${formatTime(Date.parse(until))}: ${printable(reason, 16_000)}`,
-    ),
+    ...holds.map(({ scope, until, reason }) => {
+      const why = reason === lastError?.message ? '' : `: ${printable(reason, 16_000)}`;
+      return `On hold (${scope}) until ${formatTime(Date.parse(until))}${why}`;
+    }),
     ...findingsOf(status),
     retryAt && `Next try: ${formatTime(Date.parse(retryAt))}`,
     hosts && `Held by: ${printable(hosts.join(', '), 2000) || 'no host yet'}`,

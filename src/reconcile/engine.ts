@@ -38,6 +38,8 @@ export interface Engine {
   /** Changes whenever a file that the certificate's job looks at does. */
   stampOf(cert: CertSettings): string;
   revoke(cert: CertSettings, reason: RevocationReason, options?: RevokeOptions): Promise<Revoked>;
+  /** The other certificates of the config that a CA has issued for the key of this one. */
+  sharingKeyWith(cert: CertSettings): Promise<CertSettings[]>;
   /** Rejects if a revocation stays pending. */
   finishRevocations(cert: CertSettings): Promise<void>;
   /** Resolves with the serials whose revocation was pending. */
@@ -125,6 +127,18 @@ export function openEngine(first: Config, context: Context): Engine {
     stampOf: (cert) => diskStamp(cert, resources.host),
     revoke: async (cert, reason, options) =>
       (await import('./revoke.js')).revoke(jobOf(scope(), cert, OFFLINE), reason, options),
+    async sharingKeyWith(cert) {
+      const keyOf = async (one: CertSettings): Promise<string | undefined> => {
+        const { facts } = await glance(jobOf(scope(), one, OFFLINE));
+        return facts?.selfSigned === false ? facts.keyId : undefined;
+      };
+      const keyId = await keyOf(cert);
+      const found: CertSettings[] = [];
+      for (const other of keyId === undefined ? [] : config.certs) {
+        if (other.name !== cert.name && (await keyOf(other)) === keyId) found.push(other);
+      }
+      return found;
+    },
     finishRevocations: async (cert) =>
       (await import('./revoke.js')).finishRevocations(
         jobOf(scope(), cert, { ...OFFLINE, force: true }),

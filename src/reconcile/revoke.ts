@@ -39,10 +39,9 @@ async function issuerOf(job: Job, origin: Origin) {
   return (await job.resources.issuers()).issuerFor(caFor(job, origin));
 }
 
-function stillPending(serial: string, cause?: CertkeepError): CertkeepError {
+function stillPending({ cert }: Job, serial: string, cause?: CertkeepError): CertkeepError {
   const message = `the compromised certificate ${serial} is not revoked yet`;
-  const next =
-    'The daemon and `certkeep issue` try again. If the CA never takes it, revoke it by other means and run `certkeep revoke NAME --give-up`.';
+  const next = `The daemon and \`certkeep issue\` try again. If the CA never takes it, revoke it by other means and run \`certkeep revoke ${cert.name} --give-up\`.`;
   return new CertkeepError('revocation-pending', cause ? `${message}: ${cause.message}` : message, {
     hint: [cause?.hint, next].filter(Boolean).join(' '),
   });
@@ -65,7 +64,7 @@ async function attempt(job: LeasedJob, state: Loaded, entry: Revocation) {
   } catch (thrown) {
     context.signal.throwIfAborted();
     const [cause, now] = [toCertkeepError(thrown), context.clock.now()];
-    const error = stillPending(serial, cause);
+    const error = stillPending(job, serial, cause);
     if (entry.failures === 0) note(job, 'revocation', error.message);
     const failures = entry.failures + 1;
     const heldUntil = cause.retryAt && Math.min(cause.retryAt, now + DAY);
@@ -135,7 +134,7 @@ async function revokeLive(
     await saveRecord(job, state, { ...state.record, issued });
     return { serial, reason: taken };
   }
-  const error = storeError(stillPending(serial), now);
+  const error = storeError(stillPending(job, serial), now);
   const entry = { serial, notAfter, pair, ...origin, failures: 0, retryAt: now, error };
   const barred = await saveRecord(job, state, {
     ...withRevocation(state, serial, entry),

@@ -27,7 +27,9 @@ test("an account's limit binds another host's other certificates, and its status
   expect(await hosts[1].status()).toMatchObject([
     { holds: [{ scope: 'account' }], lastError: { code: 'rate-limited' } },
   ]);
-  expect((await hosts[1].run('status')).stdout).toMatch(/On hold \(account\) until .*too many new/);
+  expect((await hosts[1].run('status')).stdout).toMatch(
+    /too many new[^]*On hold \(account\) until/,
+  );
 });
 
 test('a hold ends at one time on all hosts, whatever their clocks, and outlasts a restore', async () => {

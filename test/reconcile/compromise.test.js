@@ -36,8 +36,11 @@ describe('on one host', () => {
   test('a leaked key is replaced though the CA answers 503, and the revocation follows', async () => {
     const { host, cli, serial, key } = await issued({ reuseKey: true });
     const recover = refusing(lab.relay, { status: 503 });
-    const { status, stderr } = await cli(...LEAKED);
+    const { status, stdout, stderr } = await cli(...LEAKED);
     expect([status, host.live('key.pem') === key]).toEqual([1, false]);
+    expect(stdout).toContain('issued, but the old certificate is not revoked yet');
+    expect(stderr).toContain(`certkeep revoke ${NAME} --give-up`);
+    expect(stderr).toContain('Its replacement is valid for another');
     expect(stderr).toContain(`${serial} is not revoked yet`);
     const shown = await cli('status', '--json');
     expect(shown.status).toBe(1);
@@ -62,6 +65,42 @@ describe('on one host', () => {
     await run();
     expect([await statusAtCa(serial), host.live('key.pem') === key]).toEqual(['Revoked', false]);
     expect((await status()).needsAttention).toBe(false);
+  });
+
+  test('while it is neither revoked nor replaced, the output says both', async () => {
+    const { cli, serial } = await issued();
+    lab.relay.intercept(() => problem(403, 'unauthorized', 'closed'));
+    const { stderr } = await cli(...LEAKED);
+    expect(stderr).toMatch(/warning: .* is not revoked yet: .*closed/);
+    expect(stderr).toContain('The compromised certificate is still in use, and not revoked yet.');
+    const { stdout } = await cli('status');
+    expect(stdout).toContain(`The compromised certificate ${serial} is still in use`);
+  });
+
+  test('every certificate with that key goes with it, and no other', async () => {
+    const [host, keyPem] = [createHost(), await generateKey('ec256')];
+    const { directoryUrl: server, caFile: serverCaFile } = lab.relay;
+    const defaults = { server, serverCaFile, webroot: lab.webroot };
+    const [TWIN, OTHER] = ['twin.example.test', 'other.example.test'];
+    const byCsr = (name) => {
+      writeFileSync(host.path(name), keyPem + buildCsr({ keyPem, domains: [name] }));
+      return { csr: name, csrKey: name };
+    };
+    const certs = { [NAME]: byCsr(NAME), [TWIN]: byCsr(TWIN), [OTHER]: {} };
+    const serials = (await (await host.open(certs, { defaults })).runAll()).map(
+      ({ status }) => status.serial,
+    );
+    const { status, stdout } = await certkeep(['-c', host.path('certs.yaml'), ...LEAKED, '--json']);
+    expect(await Promise.all(serials.map(statusAtCa))).toEqual(['Revoked', 'Revoked', 'Valid']);
+    const barred = { state: 'revoked', error: { code: 'key-compromised' } };
+    expect([status, JSON.parse(stdout)]).toMatchObject([
+      1,
+      {
+        revoked: { name: NAME, serial: serials[0] },
+        alsoRevoked: [{ name: TWIN, serial: serials[1] }],
+        certs: [barred, barred],
+      },
+    ]);
   });
 
   test('a revocation that is cut short is finished by the next run', async () => {

@@ -102,6 +102,26 @@ test('a Retry-After that comes with a refusal of renewal information is kept', a
   expect(issued.windowCheckAt - issued.at).toBeGreaterThanOrEqual(6 * HOUR);
 });
 
+test('after a 404 for renewal information, the CA is asked again in six hours', async () => {
+  const { relay } = servers;
+  const site = await createSite(servers, { [NAME]: {} });
+  relay.renewalInfo = () => false;
+  await site.issue().finally(() => (relay.renewalInfo = undefined));
+  const { issued } = JSON.parse(site.read('.certkeep', `certs/${NAME}.json`));
+  expect(relay.requests.at(-1)).toMatchObject({ kind: 'renewalInfo', status: 404 });
+  expect(Math.round((issued.windowCheckAt - issued.at) / HOUR)).toBe(6);
+});
+
+test("status gives a hold's reason once", async () => {
+  const refusal = problem(429, 'rateLimited', 'quota spent', { 'retry-after': '3600' });
+  servers.relay.intercept(({ kind }) => kind === 'newOrder' && refusal);
+  const site = await createSite(servers, { [NAME]: {} });
+  await site.run(['issue']);
+  const { stdout } = await site.run(['status']);
+  expect(stdout).toContain('On hold (certificate) until');
+  expect(stdout.match(/quota spent/g)).toHaveLength(1);
+});
+
 test('a finalized order outlasts any number of runs in an outage', async () => {
   const { relay } = servers;
   const site = await createSite(servers, { [NAME]: {} });
