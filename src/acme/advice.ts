@@ -8,7 +8,7 @@ const refused = (hint: string): Advice => ['ca-refused', hint];
 export const UNAVAILABLE: Advice = ['ca-unavailable', "If it lasts, look at the CA's status page."];
 export const LIMITED: Advice = [
   'rate-limited',
-  'Wait, and make experiments against a staging server.',
+  'It is tried again when the limit allows. A second CA in `fallback` steps in if time is short.',
 ];
 export const DEACTIVATED: Advice = [
   'account-deactivated',
@@ -22,8 +22,24 @@ export const NO_MUST_STAPLE = 'Remove `ocspMustStaple`, or make the `csr` withou
 export const NEEDS_SHORTLIVED =
   "Set `profile: shortlived`, which Let's Encrypt requires for IP addresses, or remove the address.";
 
-const PAUSED =
-  "The CA has paused these names, and waiting does not help. Mend their validation, then open the CA's link.";
+export const WITHOUT_A_NAME =
+  'To do without a name, take it out of the config, or set `allowSubsetOfNames`.';
+
+/** The limits that come back, or never end, unless something is done. */
+const BY_LIMIT: [detail: RegExp, hint: string][] = [
+  [
+    /\bunpause\b/i,
+    "The CA has paused these names, and waiting does not help. Mend their validation, then open the CA's link.",
+  ],
+  [
+    /too many failed authorizations/,
+    'Mend the validation of that name meanwhile; `certkeep doctor` tries it without the CA.',
+  ],
+  [
+    /already issued for this exact set|too many new registrations/,
+    'Check that `stateDir` is kept from run to run, and make experiments against a staging server.',
+  ],
+];
 const CAA: Advice = ['caa-forbids', "Allow this CA in the domain's CAA records."];
 const BAD_CONTACT: Advice = ['contact-refused', 'Correct `email`, or leave it out.'];
 const NEW_ACCOUNT = refused('If it lasts, run `certkeep regenerate --account NAME`.');
@@ -49,7 +65,7 @@ const BY_TYPE = new Map<string, Advice>([
 /** For a request that was turned down. Where CAs use a vague type, the detail decides. */
 export function adviceForRefusal(status: number, type: string, detail: string): Advice {
   if (status === 429 || type === 'rateLimited') {
-    return /\bunpause\b/i.test(detail) ? [LIMITED[0], PAUSED] : LIMITED;
+    return [LIMITED[0], BY_LIMIT.find(([says]) => says.test(detail))?.[1] ?? LIMITED[1]];
   }
   // 501 means "not implemented", which no wait changes.
   if (status >= 500 && status !== 501) return UNAVAILABLE;

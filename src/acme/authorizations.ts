@@ -4,7 +4,7 @@ import { CertkeepError, printable } from '../system/errors.js';
 import { createLimiter, poll, sleep } from '../system/retry.js';
 import { SECOND } from '../system/time.js';
 import { normalizeForeignName } from '../x509/names.js';
-import { adviceForValidation } from './advice.js';
+import { adviceForValidation, WITHOUT_A_NAME } from './advice.js';
 import { thumbprintOf } from './jws.js';
 import { AuthorizationSchema, badReply, isFailedAttempt, parseMessage } from './messages.js';
 import type { Authorization, Order } from './messages.js';
@@ -226,9 +226,7 @@ export function validationError(authorizations: Authorization[]): ValidationErro
     failures.flatMap(({ name, hint }) => (hint === wanted ? printable(name, 255) : [])).join(', ');
   const kinds = [...new Set(failures.map(({ hint }) => hint))];
   const hints = kinds.map((hint) => (kinds.length > 1 ? `${namesWith(hint)}: ${hint}` : hint));
-  if (failures.length < authorizations.length) {
-    hints.push('To do without a name, take it out of the config, or set `allowSubsetOfNames`.');
-  }
+  if (failures.length < authorizations.length) hints.push(WITHOUT_A_NAME);
   const code = failures.every((one) => one.code === first.code) ? first.code : 'validation-failed';
   const message = `the CA could not validate ${describeEach(failures, String).join('; ')}`;
   const names = failures.map(({ name }) => name);

@@ -1,11 +1,13 @@
 // What a failed order teaches: about its certificate, and about its CA for all the others.
+import { WITHOUT_A_NAME } from '../acme/advice.js';
 import { Refusal, ValidationError } from '../acme/problems.js';
+import type { CertSettings } from '../config/settings.js';
 import { afterNoCertificate, afterRefusal, type Order } from '../plan/holds.js';
 import { afterFailure, leftoversOf, UNUSABLE, type Failure } from '../plan/transitions.js';
 import type { CaHold } from '../state/cas.js';
 import { attemptDigestOf, inputsDigest } from '../state/digests.js';
 import { storeError } from '../state/records.js';
-import type { CertkeepError } from '../system/errors.js';
+import { CertkeepError } from '../system/errors.js';
 import { saveRecord, type Job, type LeasedJob } from './job.js';
 import type { Loaded } from './read.js';
 
@@ -59,9 +61,32 @@ export async function noteForCa({ resources, context }: Job, failed: FailedOrder
   });
 }
 
+function withoutAName({ csr, allowSubsetOfNames }: CertSettings): string {
+  if (csr) return 'To do without a name, make the `csr` without it.';
+  if (!allowSubsetOfNames) return WITHOUT_A_NAME;
+  return 'A name that keeps failing is left out when time is short. To give it up, take it out of the config.';
+}
+
+/** The error with a next step that fits the settings, which the protocol does not know. */
+function explained(cert: CertSettings, { error, order, bySolver }: FailedOrder): CertkeepError {
+  const { server } = order.target.ca;
+  const isAway = server !== cert.ca.server && !bySolver;
+  const hint = [
+    isAway && `This order went to the fallback ${server}, as \`server\` could not help.`,
+    error.hint?.replace(WITHOUT_A_NAME, withoutAName(cert)),
+  ]
+    .filter(Boolean)
+    .join(' ');
+  if (hint === (error.hint ?? '')) return error;
+  const { code, message, retryAt, transient } = error;
+  return new CertkeepError(code, message, { hint, retryAt, transient, cause: error });
+}
+
+/** Resolves with the new state, and the error as it is to be told. */
 export async function recordFailure(job: LeasedJob, state: Loaded, failed: FailedOrder) {
   const { cert } = state;
-  const { error, followsUp } = failed;
+  const { followsUp } = failed;
+  const error = explained(cert, failed);
   const now = job.context.clock.now();
   const attemptDigest = await attemptDigestOf(cert, job.context);
   const holdUntil = holdUntilOf(failed, now);
@@ -70,7 +95,7 @@ export async function recordFailure(job: LeasedJob, state: Loaded, failed: Faile
     inputs: inputsDigest(cert),
     target: failed.order.target,
     cause: causeOf(failed),
-    failedNames: error instanceof ValidationError ? error.failedNames : undefined,
+    failedNames: failed.error instanceof ValidationError ? failed.error.failedNames : undefined,
   });
   // It may be signed, so neither an outage nor one bad answer after an outage is held against it.
   const isRepeated = state.record.failure?.error.code === error.code;
@@ -83,5 +108,6 @@ export async function recordFailure(job: LeasedJob, state: Loaded, failed: Faile
   // Resuming would only fetch the same certificate again.
   if (error.code === UNUSABLE) order = leftoversOf(order);
   else if (order && isStuck) order = { ...order, url: undefined };
-  return { ...(await saveRecord(job, state, { ...record, order })), attemptDigest };
+  const saved = await saveRecord(job, state, { ...record, order });
+  return { state: { ...saved, attemptDigest }, error };
 }

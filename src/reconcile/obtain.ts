@@ -1,9 +1,8 @@
 // Getting a pair from the CA. Each step is saved first, so that a run that is killed is finished
 // by the next, with no second order.
 import type { OrderProgress } from '../acme/issuer.js';
-import type { Challenge, Solver } from '../challenges/solver.js';
+import type { Solver } from '../challenges/solver.js';
 import type { CertSettings } from '../config/settings.js';
-import { hookPause } from '../plan/backoff.js';
 import { expiryOf } from '../plan/due.js';
 import type { Order } from '../plan/holds.js';
 import { issuedOf, situationOf, type Need, type Plan } from '../plan/plan.js';
@@ -11,7 +10,7 @@ import { departureOf, orderOf } from '../plan/target.js';
 import { backOffAfter, issuedAfter, leftoversOf, UNUSABLE } from '../plan/transitions.js';
 import { claim } from '../state/claims.js';
 import { namesDigest, orderDigest } from '../state/digests.js';
-import { updateHostRecord, type Issued } from '../state/records.js';
+import type { Issued } from '../state/records.js';
 import { CertkeepError, messageOf, toCertkeepError } from '../system/errors.js';
 import { finishAll } from '../system/retry.js';
 import { formatTime } from '../system/time.js';
@@ -25,65 +24,8 @@ import { noteForCa, recordFailure } from './failures.js';
 import { note } from './history.js';
 import { namesCrl } from './install.js';
 import { planOf, saveRecord, type LeasedJob } from './job.js';
+import { solverOf } from './leftovers.js';
 import type { Loaded } from './read.js';
-
-/** About a week of the daemon's tries. */
-const CLEAN_UPS = 170;
-
-async function solverOf({ resources, lease, context }: LeasedJob, { cert }: Loaded) {
-  return lease.spread(await (await resources.solvers()).solverFor(cert, context), context);
-}
-
-function canReach(solver: Solver, { domain, type }: Challenge): boolean {
-  try {
-    return solver.typeFor(domain) === type;
-  } catch {
-    return false;
-  }
-}
-
-/** Resolves with the answers that are worth another try. */
-async function removeAnswers(job: LeasedJob, state: Loaded, all: Challenge[]) {
-  const { log, signal } = job.context;
-  const warn = (challenges: Challenge[], why: string): void => {
-    const names = challenges.map(({ domain }) => domain).join(', ');
-    log.warn(`could not remove old challenge answers for ${names}: ${why}`);
-  };
-  let reachable = all;
-  try {
-    const solver = await solverOf(job, state);
-    reachable = all.filter((challenge) => canReach(solver, challenge));
-    const lost = all.filter((challenge) => !reachable.includes(challenge));
-    if (lost.length > 0) warn(lost, 'the kind of challenge has changed');
-    await solver.cleanUp(reachable);
-    if (lost.length === 0) log.info('removed the challenge answers that an earlier run left');
-    return [];
-  } catch (error) {
-    signal.throwIfAborted();
-    warn(reachable, messageOf(error));
-    return reachable;
-  }
-}
-
-/** Removes the answers that earlier runs left up. Those that stay are tried again, with back-off. */
-export async function removeLeftovers(job: LeasedJob, state: Loaded): Promise<Loaded> {
-  const { order } = state.record;
-  const earlier = state.host.leftovers;
-  const known = [...(earlier?.challenges ?? []), ...(order?.challenges ?? [])];
-  const distinct = new Map(known.map((challenge) => [challenge.keyAuthorization, challenge]));
-  const challenges = await removeAnswers(job, state, [...distinct.values()]);
-  const failures = order?.challenges.length ? 1 : (earlier?.failures ?? 0) + 1;
-  const retryAt = job.context.clock.now() + hookPause(failures);
-  const goesOn = challenges.length > 0 && failures < CLEAN_UPS;
-  const leftovers = goesOn ? { challenges, failures, retryAt } : undefined;
-  const host =
-    (leftovers ?? earlier)
-      ? await updateHostRecord(job.resources.host, job.cert.name, { leftovers })
-      : state.host;
-  if (!order?.challenges.length) return { ...state, host };
-  const rest = order.keyPem ? { ...order, challenges: [] } : undefined;
-  return saveRecord(job, { ...state, host }, { ...state.record, order: rest });
-}
 
 async function keyOfCsr(job: LeasedJob, state: Loaded, path: string, need: Need): Promise<string> {
   const { readSecret } = await import('../secrets/secrets.js');
@@ -239,7 +181,7 @@ async function place(job: LeasedJob, before: Loaded, ready: Ready): Promise<Trie
     const error = toCertkeepError(cause);
     const failed = { order, followsUp, error, bySolver, wasFound, passed: admission.passed };
     await noteForCa(job, failed);
-    return { state: await recordFailure(job, state, failed), error };
+    return await recordFailure(job, state, failed);
   } finally {
     await admission.end();
   }
@@ -269,7 +211,7 @@ async function tryOrder(job: LeasedJob, before: Loaded, need: Need, next: Plan):
       wasFound: false,
       passed: [],
     };
-    return { state: await recordFailure(job, before, failed), error };
+    return await recordFailure(job, before, failed);
   } finally {
     const error = await share.leave();
     if (error) note(job, 'error', error.message, error.code);
@@ -289,22 +231,30 @@ export async function obtain(
   job: LeasedJob,
   before: Loaded,
   need: Need,
-): Promise<{ state: Loaded; facts: CertFacts } | { error: CertkeepError | undefined }> {
+): Promise<
+  { state: Loaded; facts: CertFacts; departure: string } | { error: CertkeepError | undefined }
+> {
   const tried = new Set<string>();
   let state = before;
   let error: CertkeepError | undefined;
+  let told: CertkeepError | undefined;
   for (;;) {
     // Whatever was asked for, the back-off after a failure in this very job binds.
     const next = planOf(error ? { ...job, options: { mode: 'daemon' } } : job, state);
     const digest = namesDigest(next.target);
     if (!next.order || tried.has(digest)) return { error };
     tried.add(digest);
-    if (error) job.context.log.warn(error.message, { code: error.code });
+    if (error && error !== told) {
+      job.context.log.warn(error.message, { code: error.code });
+      note(job, 'error', error.message, error.code);
+      told = error;
+    }
     // Orders for the same names take turns at the CA, and wait here so as to hold no admission.
     const found = await job.resources.limits.sameNames(digest, () =>
       tryOrder(job, state, need, next),
     );
-    if (found.facts) return { state: found.state, facts: found.facts };
+    const departure = departureOf(state.cert, next.target);
+    if (found.facts) return { state: found.state, facts: found.facts, departure };
     error = found.error ?? error;
     state = { ...found.state, cas: await job.resources.cas.known() };
   }

@@ -129,7 +129,7 @@ async function catchUp(job: LeasedJob, found: Loaded): Promise<Loaded> {
   const adopted = await adopt(job, await recover(job, installed));
   const state = await askCa(job, adopted);
   if (!planOf(job, state).cleanUp) return state;
-  return (await import('./obtain.js')).removeLeftovers(job, state);
+  return (await import('./leftovers.js')).removeLeftovers(job, state);
 }
 
 async function check(job: LeasedJob, found: Loaded): Promise<Found> {
@@ -151,14 +151,14 @@ async function renew(job: LeasedJob, found: Loaded): Promise<Found> {
   note(
     job,
     'order',
-    `${obtained.facts.issuer} issued ${obtained.facts.serial}, because ${need.reason}`,
+    `${obtained.facts.issuer} issued ${obtained.facts.serial}${obtained.departure}, because ${need.reason}`,
   );
   const installed = await installStaged(job, obtained.state);
 
   const verb = state.facts?.selfSigned === false ? 'renewed' : 'issued';
   // `issue` prints this as its result.
   const level = job.options.mode === 'daemon' ? 'info' : 'debug';
-  log[level](`${verb}, valid until ${formatTime(expiryOf(obtained.facts))}`);
+  log[level](`${verb}${obtained.departure}, valid until ${formatTime(expiryOf(obtained.facts))}`);
   const warning = validMinDaysWarning(state.cert, obtained.facts);
   if (warning) log.warn(warning);
   const known = { facts: obtained.facts, issued: installed.record.issued };

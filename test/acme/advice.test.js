@@ -42,6 +42,15 @@ test.each([
   expect(hint).not.toContain('doctor');
 });
 
+test.each([
+  ['too many failed authorizations (5) for "a.example.test"', 'certkeep doctor'],
+  ['too many certificates (5) already issued for this exact set of identifiers', '`stateDir`'],
+  ['too many new orders (300) from this account', '`fallback`'],
+])('the limit "%s" has a hint that names %s', async (detail, named) => {
+  const error = await refused('newOrder', problem(429, 'rateLimited', detail));
+  expect(error).toMatchObject({ code: 'rate-limited', hint: expect.stringContaining(named) });
+});
+
 test('every name that the CA rejects is listed', async () => {
   const reply = problem(400, 'rejectedIdentifier', 'Cannot issue for 30 names');
   const subproblem = (value) => ({ identifier: { type: 'dns', value }, detail: 'Not by policy' });

@@ -1,5 +1,7 @@
 import { expect, test } from 'vitest';
 import { problem } from '../../pebble/servers.js';
+import { openFileStore } from '../../src/state/files.js';
+import { readHistory } from '../../src/state/history.js';
 import { DAY, HOUR, MINUTE } from '../plan/fixtures.js';
 import { certkeep } from '../support/cli.js';
 import { limited, namesOf, ordersAt, takeDown, useCas } from './cas.js';
@@ -103,9 +105,10 @@ test('fallbacks are tried in turn, and all of them again only after the back-off
     ({ kind }) => kind === 'newAccount' && problem(403, 'externalAccountRequired', 'bind'),
   );
   const { run } = await host.start({ [NAME]: {} });
+  const atFallback = `the fallback ${second.settings.server}`;
   expect(await run(DAEMON)).toMatchObject({
-    error: { code: 'eab-required' },
-    status: { failures: 1 },
+    error: { code: 'eab-required', hint: expect.stringContaining(atFallback) },
+    status: { failures: 1, lastError: { hint: expect.stringContaining(atFallback) } },
   });
   expect((await run(DAEMON)).action).toBe('waiting');
 
@@ -137,7 +140,7 @@ test('a name that keeps failing is left out, and returns once it can be validate
   host.now += 2 * MINUTE;
   expect(await run(DAEMON)).toMatchObject({
     action: 'issued',
-    error: { code: 'validation-failed' },
+    error: { code: 'validation-failed', hint: expect.not.stringContaining('or set `allow') },
     status: { missingNames: [DEAD], needsAttention: true },
   });
   const { subjectAltName, serialNumber } = host.leaf(NAME);
@@ -177,4 +180,11 @@ test('with the first CA down and a name dead, the second issues for the others',
   const { run } = await host.start({ [NAME]: { extraDomainNames: [DEAD], ...dying(host) } });
   await run();
   expect((await run()).status).toMatchObject({ fallback: true, missingNames: [DEAD] });
+  const history = await readHistory(openFileStore(host.path('state')), NAME);
+  const round = ['ca-unavailable', 'validation-failed'];
+  expect(history.map(({ event, code }) => code ?? event)).toEqual([
+    ...[...round, ...round],
+    ...['order', 'install'],
+  ]);
+  expect(history.at(-2).message).toContain(`${lab.cas[1].settings.server} without ${DEAD}`);
 });
