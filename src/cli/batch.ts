@@ -103,8 +103,15 @@ export async function runAndPrint<Extra extends object>(
   output.showProgress();
   const results = await engine.run(certs, { ...options, mode: 'issue', onResult });
   output.endProgress();
-  if (context.signal.aborted && results.some(({ error }) => error?.code === 'interrupted')) {
-    const hint = 'The next run takes up what is unfinished.';
+  const cut = results.filter(({ error }) => error?.code === 'interrupted');
+  if (context.signal.aborted && cut.length > 0) {
+    // What was asked for is on record only once a certificate's turn has come.
+    const asked = options.regenerate ? 'regenerate' : options.force && 'issue --force';
+    const names = cut.filter(({ action }) => action !== 'issued').map(({ name }) => name);
+    const hint =
+      asked && names.length > 0
+        ? `To finish, run \`certkeep ${asked} ${names.join(' ')}\`.`
+        : 'The next run takes up what is unfinished.';
     context.log.error('interrupted', { code: 'interrupted', hint });
   }
   certs.forEach((cert, index) => {

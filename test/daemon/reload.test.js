@@ -262,3 +262,16 @@ test("issue says that it waits while the daemon's hook has the certificate", asy
   writeFileSync(host.path('go'), '');
   expect([(await issue.done).status, host.lines('ran').length]).toEqual([0, 1]);
 });
+
+test('a regenerate that is interrupted before its turn says to run it again', async () => {
+  const host = createHost({});
+  const postRun = `until test -e ${host.path('go')}; do sleep 0.1; done`;
+  host.configure({ certs: { [A]: { ...LOCAL, postRun } } });
+  const daemon = await host.startDaemon();
+  onTestFinished(() => writeFileSync(host.path('go'), ''));
+  await daemon.logs(/running postRun/);
+  const regenerate = host.spawn(['regenerate', A]);
+  await regenerate.logs(/waiting for another certkeep/);
+  regenerate.kill('SIGINT');
+  expect((await regenerate.done).stderr).toContain(`run \`certkeep regenerate ${A}\``);
+});
