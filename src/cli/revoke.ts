@@ -72,7 +72,7 @@ export async function run(session: Session, names: string[], flags: Flags): Prom
       const status = await runPass(
         session,
         { config, engine, certs },
-        { regenerate: true },
+        { regenerate: true, whileRevoked: true },
         result,
       );
       return certs.length > others.length ? status : 1;

@@ -17,6 +17,8 @@ export interface PlanOptions {
   force?: boolean;
   /** Order now with a new key, even with `reuseKey`. */
   regenerate?: boolean;
+  /** `regenerate` lapses if another run, such as the daemon, has replaced the revoked certificate. */
+  whileRevoked?: boolean;
 }
 
 /** All that a plan is made from. */
@@ -128,8 +130,16 @@ function needOf(
   return { cause: 'due', reason: 'the CA asks for a replacement', newKey, withdrawn: true };
 }
 
+/** Whether this run's `regenerate` still stands. */
+export function asksForNewKey(state: Pick<State, 'facts' | 'record'>, options: PlanOptions) {
+  if (!options.regenerate) return false;
+  return (
+    !options.whileRevoked || (issuedOf(state)?.revokedAt !== undefined && !state.record.staged)
+  );
+}
+
 function askedNeed(state: State, options: PlanOptions, need: Need | undefined): Need | undefined {
-  if (options.regenerate || state.record.regenerate) {
+  if (asksForNewKey(state, options) || state.record.regenerate) {
     return { cause: 'asked', reason: 'a new key was asked for', newKey: true };
   }
   const forced: Need = { cause: 'asked', reason: 'it was forced', newKey: false };

@@ -3,7 +3,7 @@ import { finish, owe, prepare, type Prepared } from '../hooks/pending.js';
 import type { Reloads } from '../hooks/services.js';
 import { isNewToServices } from '../hooks/witness.js';
 import { expiryOf, validMinDaysWarning } from '../plan/due.js';
-import type { Need } from '../plan/plan.js';
+import { asksForNewKey, type Need } from '../plan/plan.js';
 import { caOf } from '../plan/target.js';
 import { wantingNewKey } from '../plan/transitions.js';
 import { warningsOf } from '../plan/warnings.js';
@@ -140,7 +140,8 @@ async function check(job: LeasedJob, found: Loaded): Promise<Found> {
 async function renew(job: LeasedJob, found: Loaded): Promise<Found> {
   const { log } = job.context;
   const asked =
-    job.options.regenerate && (await saveRecord(job, found, wantingNewKey(found.record)));
+    asksForNewKey(found, job.options) &&
+    (await saveRecord(job, found, wantingNewKey(found.record)));
   const state = await catchUp(job, asked || found);
   const { need, order } = planOf(job, state);
   if (!need || !order) return {};

@@ -4,6 +4,7 @@ import { once } from 'node:events';
 import { mkdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { createServer } from 'node:http';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { expect, onTestFinished, test } from 'vitest';
 import { problem } from '../../pebble/servers.js';
 import { eventually, tempDir } from '../support/cli.js';
@@ -140,6 +141,21 @@ test('revoke shows as revoked in Pebble, and replaces key and certificate', asyn
   expect(await atPebble(leaf)).toMatchObject({ Status: 'Revoked', Reason: 4 });
   expect((await atPebble(host.leaf(A))).Status).toBe('Valid');
   expect(host.key(A)).not.toBe(key);
+});
+
+test('revoke beside a daemon costs one order, whichever of them places it', async () => {
+  const { host, leaf, key } = await issuedHost();
+  const daemon = await host.startDaemon();
+  // A compromise is on record before the CA answers, so the daemon is waiting for the lock by then.
+  const stop = ca.relay.intercept(async ({ kind }) => {
+    if (kind === 'revokeCert') await sleep(3000);
+  });
+  expect(await host.run('revoke', A, '--reason', 'keyCompromise')).toMatchObject({ status: 0 });
+  stop();
+  await daemon.stop();
+  expect((await atPebble(leaf)).Status).toBe('Revoked');
+  expect(host.key(A)).not.toBe(key);
+  expect(ca.relay.count('newOrder')).toBe(2);
 });
 
 test('a compromised key signs its own revocation, and is never used again', async () => {

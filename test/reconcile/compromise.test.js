@@ -67,6 +67,19 @@ describe('on one host', () => {
     expect((await status()).needsAttention).toBe(false);
   });
 
+  test.each(['keyCompromise', 'superseded'])(
+    'after %s, a replacement that another run has obtained is kept',
+    async (reason) => {
+      const { host, engine, cert, run, key } = await issued({ reuseKey: true });
+      await engine.revoke(cert, reason);
+      const { serial } = (await run({ mode: 'daemon' })).status;
+      const { status } = await run({ regenerate: true, whileRevoked: true });
+      expect([status.state, status.serial]).toEqual(['valid', serial]);
+      expect(host.live('key.pem')).not.toBe(key);
+      expect((await run()).action).toBe('none');
+    },
+  );
+
   test('while it is neither revoked nor replaced, the output says both', async () => {
     const { cli, serial } = await issued();
     lab.relay.intercept(() => problem(403, 'unauthorized', 'closed'));
