@@ -26,6 +26,7 @@ export class Supervisor {
   private readonly monitorEnding = new AbortController();
   private readonly pulse: ReturnType<typeof createPulse>;
   private started = false;
+  private settling: Promise<void> | undefined;
   private storeErrorCode: string | undefined;
   private storeSeenWorking = false;
 
@@ -84,6 +85,9 @@ export class Supervisor {
   onMinute(): void {
     this.scheduler.lookAhead();
     this.startDue();
+    if (!this.started) return;
+    // A batch does this too, but the next may be an hour away, or never come.
+    this.settling ??= this.engine.settleOrphans().finally(() => (this.settling = undefined));
   }
 
   onSecond(): void {
@@ -124,6 +128,7 @@ export class Supervisor {
     }, graceMs);
     this.monitorEnding.abort();
     await this.scheduler.idle();
+    await this.settling;
     await this.monitor.idle();
     await this.notifier.idle();
     clearTimeout(interrupt);

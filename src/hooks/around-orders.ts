@@ -36,6 +36,8 @@ export interface OrderHooks {
    * its certificate's scripts. None of these rejects. With `backOff`, one that has failed waits for its time.
    */
   settle(certs: CertSettings[], backOff: boolean, context: Context): Promise<Settling>;
+  /** Runs those whose scripts no certificate has any more, so that no job would see them. */
+  settleOrphans(certs: CertSettings[], context: Context): Promise<void>;
 }
 
 export type Settling = Map<string, Promise<void>>;
@@ -142,6 +144,36 @@ async function unlessAborted<T>(work: Promise<T>, signal: AbortSignal): Promise<
   return Promise.race([work, aborted]).finally(() => done.abort());
 }
 
+async function settle(
+  host: FileStore,
+  certs: CertSettings[],
+  { backOff, onlyOrphans }: { backOff: boolean; onlyOrphans?: boolean },
+  context: Context,
+): Promise<Settling> {
+  const attempt = async (id: string, owner: CertSettings | undefined): Promise<void> => {
+    const lock = await host.tryLock(POST_ORDERS, id, context.signal);
+    if (lock) await withLock(lock, () => settleOne(host, id, owner, context));
+  };
+  const warn = (cause: unknown): void => {
+    const { message, code, hint } = toCertkeepError(cause);
+    if (context.signal.aborted) return;
+    context.log.warn(`cannot run the postOrder that is owed: ${message}`, { code, hint });
+  };
+  // Records that cannot be listed fail each job, with an error of its own.
+  const ids = await host.list(POST_ORDERS).catch(() => []);
+  const settling: Settling = new Map();
+  for (const id of ids) {
+    const owed = readPostOrder(host, id);
+    const owner = owed && ownerOf(id, owed, certs);
+    if (!owed || (backOff && isBackingOff(owed, owner, context.clock.now()))) continue;
+    const key = owner ? scriptsDigest(owner) : id;
+    if (onlyOrphans && owner && key === id) continue;
+    const earlier = settling.get(key) ?? Promise.resolve();
+    settling.set(key, earlier.then(() => attempt(id, owner)).catch(warn));
+  }
+  return settling;
+}
+
 export function openOrderHooks(host: FileStore): OrderHooks {
   const open = new Map<string, Round>();
   return {
@@ -170,28 +202,11 @@ export function openOrderHooks(host: FileStore): OrderHooks {
       }
     },
 
-    async settle(certs, backOff, context) {
-      const attempt = async (id: string, owner: CertSettings | undefined): Promise<void> => {
-        const lock = await host.tryLock(POST_ORDERS, id, context.signal);
-        if (lock) await withLock(lock, () => settleOne(host, id, owner, context));
-      };
-      const warn = (cause: unknown): void => {
-        const { message, code, hint } = toCertkeepError(cause);
-        if (context.signal.aborted) return;
-        context.log.warn(`cannot run the postOrder that is owed: ${message}`, { code, hint });
-      };
-      // Records that cannot be listed fail each job, with an error of its own.
-      const ids = await host.list(POST_ORDERS).catch(() => []);
-      const settling: Settling = new Map();
-      for (const id of ids) {
-        const owed = readPostOrder(host, id);
-        const owner = owed && ownerOf(id, owed, certs);
-        if (!owed || (backOff && isBackingOff(owed, owner, context.clock.now()))) continue;
-        const key = owner ? scriptsDigest(owner) : id;
-        const earlier = settling.get(key) ?? Promise.resolve();
-        settling.set(key, earlier.then(() => attempt(id, owner)).catch(warn));
-      }
-      return settling;
+    settle: (certs, backOff, context) => settle(host, certs, { backOff }, context),
+
+    async settleOrphans(certs, context) {
+      const started = await settle(host, certs, { backOff: true, onlyOrphans: true }, context);
+      await Promise.all(started.values());
     },
   };
 }

@@ -29,6 +29,8 @@ export interface Engine {
     certs: CertSettings[],
     onStatus?: JobOptions['onStatus'],
   ): Promise<Map<string, CertkeepError>>;
+  /** Runs each `postOrder` that is owed for settings that have gone. It never rejects. */
+  settleOrphans(): Promise<void>;
   /** From disk alone. What cannot be read is in its `lastError`. */
   status(cert: CertSettings): Promise<CertStatus>;
   /** Its status and more, for `show`. */
@@ -119,6 +121,7 @@ export function openEngine(first: Config, context: Context): Engine {
       return results;
     },
     placeholders: (certs, onStatus) => placeholders(scope(), certs, { ...OFFLINE, onStatus }),
+    settleOrphans: () => resources.orderHooks.settleOrphans(config.certs, context),
     status: async (cert) =>
       statusOf(await glance(jobOf(scope(), cert, OFFLINE)), context.clock.now()),
     details: async (cert) =>

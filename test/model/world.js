@@ -173,7 +173,7 @@ export class World {
     return this.#spawn(command, killAfter, async (process, load) => {
       const config = await load();
       const certs = config.certs.filter(({ name }) => command === 'issue' || name === cert);
-      if (certs.length === 0) return;
+      if (command !== 'issue' && certs.length === 0) return;
       const engine = process.program.openEngine(config, process.context);
       const revokes = command === 'revoke' || command === 'compromised';
       const regenerate = revokes || command === 'regenerate';
