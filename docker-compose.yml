@@ -1,4 +1,4 @@
-# certkeep beside Pebble, a test CA, and BIND. See docs/docker.md.
+# certkeep beside Pebble, a test CA, and BIND. See docs/install.md.
 services:
   lab:
     build: { context: ., target: lab }

@@ -28,7 +28,7 @@ const Settings = v.object({
 
 function unusable(path: string, why: string): CertkeepError {
   return new CertkeepError('provider-module', `the provider module ${path} ${why}`, {
-    hint: 'Compare it with docs/own-provider.md.',
+    hint: 'Compare it with docs/other-providers.md.',
   });
 }
 

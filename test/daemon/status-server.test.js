@@ -105,7 +105,7 @@ test('/metrics has expiry, renewal, failures and hooks, and no expiry for a plac
   expect((await get('/metrics')).text).not.toContain('example.org');
 });
 
-test.each(['packaging/prometheus/alerts.yml', 'docs/daemon.md'])(
+test.each(['packaging/prometheus/alerts.yml', 'docs/monitoring.md'])(
   '%s names only metrics that exist',
   async (file) => {
     snapshot.store = { error: undefined };

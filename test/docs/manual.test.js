@@ -30,3 +30,35 @@ test('every link between pages leads to a file, and the README lists every page'
   expect(broken).toEqual([]);
   expect(pages.filter((page) => !read('README.md').includes(`(${page})`))).toEqual([]);
 });
+
+/** The anchors that GitHub gives a page's headings. */
+function anchorsOf(page) {
+  const prose = read(page).replace(/^```.*?^```/gms, '');
+  return [...prose.matchAll(/^#+ (.*)/gm)].map(([, heading]) =>
+    heading
+      .toLowerCase()
+      .replace(/[^\w -]/g, '')
+      .replaceAll(' ', '-'),
+  );
+}
+
+test('every link to a section leads to a heading', () => {
+  const links = ['README.md', 'CONTRIBUTING.md', ...filesIn('docs', '.md')].flatMap((page) =>
+    [...read(page).matchAll(/\]\((?!https?:)([^)#]*)#([^)]+)/g)].map(([, file, anchor]) => ({
+      page,
+      target: file ? join(dirname(page), file) : page,
+      anchor,
+    })),
+  );
+  expect(links.length).toBeGreaterThan(50);
+  expect(links.filter(({ target, anchor }) => !anchorsOf(target).includes(anchor))).toEqual([]);
+});
+
+test('every page that a hint or a comment names exists', () => {
+  const sources = [...filesIn('src', '.ts'), ...filesIn('providers', '.ts')];
+  const named = [...sources, 'certs.example.yaml', 'docker-compose.yml'].flatMap(
+    (path) => read(path).match(/docs\/[\w-]+\.md/g) ?? [],
+  );
+  expect(named.length).toBeGreaterThan(5);
+  expect(named.filter((page) => !existsSync(join(ROOT, page)))).toEqual([]);
+});

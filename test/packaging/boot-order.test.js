@@ -118,7 +118,7 @@ booted("the manual's recipe for another user reloads nginx and sends mail", asyn
   host.preinstall(deb);
   await host.boot();
   for (const heading of [/^Another user/, /^Hooks that need sendmail/]) {
-    await host.run(blocksOf('docs/systemd.md', heading)[0].text);
+    await host.run(blocksOf('docs/running.md', heading)[0].text);
   }
   await host.run(`ln -s /var/lib/acme/www/.well-known /var/www/html/; systemctl start postfix`);
   host.configure(certs, { defaults: { server: SERVER }, notify: [{ command }] });

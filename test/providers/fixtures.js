@@ -134,8 +134,8 @@ export async function failureOf(work) {
   return { code: error.code, retryAt: error.retryAt, text: `${error.message}\n${error.hint}` };
 }
 
-/** The example of docs/own-provider.md, saved as a module. */
+/** The example of docs/other-providers.md, saved as a module. */
 export function documentedModule() {
-  const page = readFileSync(join(ROOT, 'docs/own-provider.md'), 'utf8');
+  const page = readFileSync(join(ROOT, 'docs/other-providers.md'), 'utf8');
   return writeTemporary('my-dns.mjs', /```js\n(.*?)```/s.exec(page)[1]);
 }

@@ -43,7 +43,7 @@ const SUBJECTS = {
   ],
 };
 
-/** What the contract finds in a hook, as docs/acme-sh.md lists it. */
+/** What the contract finds in a hook, as docs/other-providers.md lists it. */
 const FAULTS = { "acme.sh:dns_nsupdate leaves a stranger's value alone": / has \[\], not \[/ };
 
 for (const [name, variablesFor] of Object.entries(SUBJECTS)) {

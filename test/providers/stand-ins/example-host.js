@@ -1,4 +1,4 @@
-// The imaginary DNS host of docs/own-provider.md.
+// The imaginary DNS host of docs/other-providers.md.
 import { serve } from './server.js';
 
 export async function startExampleHost(bind) {
