@@ -4,11 +4,12 @@ import * as crypto from 'node:crypto';
 import { promisify } from 'node:util';
 
 const REMEMBERED = 2000;
+const memories = [];
 
 function remembering(compute) {
   const known = new Map();
+  memories.push(known);
   return (text) => {
-    if (known.size > REMEMBERED) known.clear();
     if (!known.has(text)) known.set(text, compute(text));
     return known.get(text);
   };
@@ -44,6 +45,8 @@ export function keyNumber(number) {
 
 /** `node:crypto` for the processes of one sequence. Key 0 is the CA's. */
 export function openCrypto() {
+  // Only between sequences: within one, leaves are compared by identity.
+  for (const known of memories) if (known.size > REMEMBERED) known.clear();
   let drawn = 0;
   const generate = async () => ({ privateKey: keyNumber(++drawn) });
   return {

@@ -5,13 +5,13 @@ import { sequences } from './steps.js';
 
 /** Resolves with how many were played and, if one broke a promise, a report that can replay it. */
 export async function search({ seed, count }) {
-  const holds = fc.asyncProperty(sequences, async (sequence) => !(await play(sequence)).broken);
-  const { failed, numRuns, counterexample } = await fc.check(holds, { seed, numRuns: count });
-  if (!failed) return { played: numRuns };
-  const [sequence] = counterexample;
-  const { lines } = await play(sequence);
-  return {
-    played: numRuns,
-    report: [`Seed ${seed}:`, JSON.stringify(sequence), ...lines].join('\n'),
-  };
+  const holds = fc.asyncProperty(sequences, async (sequence) => {
+    const { broken, lines } = await play(sequence);
+    if (broken) throw new Error(lines.join('\n'));
+  });
+  const run = await fc.check(holds, { seed, numRuns: count });
+  const played = run.numRuns;
+  if (!run.failed) return { played };
+  const sequence = JSON.stringify(run.counterexample[0]);
+  return { played, report: `Seed ${seed}:\n${sequence}\n${run.errorInstance.stack}` };
 }

@@ -184,7 +184,8 @@ export class World {
         if (command === 'compromised' && process.isAlive) this.promises.noteCompromised(serial);
       }
       const onResult = (result) => process.isAlive && this.promises.checkResult(process, result);
-      await engine.run(certs, { mode: 'issue', force: command === 'force', regenerate, onResult });
+      const asked = { force: command === 'force', regenerate, whileRevoked: revokes };
+      await engine.run(certs, { mode: 'issue', ...asked, onResult });
       await engine.close();
     });
   }

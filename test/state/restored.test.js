@@ -230,7 +230,7 @@ test('the temporary files of a renewal that was killed during a write are gone a
   const temporary = () => String(shell("find . -name '*.tmp' -not -path './image*'", host.path()));
   expect(images.length).toBeGreaterThan(4);
   for (const image of images) {
-    shell(`rm -r state; cp -a ${image}/. .`, host.path());
+    shell(`rm -rf state copy.pem; cp -a ${image}/. .`, host.path());
     expect(temporary()).not.toBe('');
     await run();
     expect(temporary(), image).toBe('');
