@@ -1,5 +1,5 @@
 import { spawn } from 'node:child_process';
-import { chmodSync, mkdtempSync, rmSync } from 'node:fs';
+import { chmodSync, closeSync, fstatSync, mkdtempSync, openSync, readSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
@@ -23,25 +23,43 @@ export function removeDirectory(directory) {
   rmSync(directory, { recursive: true, force: true, maxRetries: 3 });
 }
 
+/** A file with no name. A pipe would fill up, and stop the server, while a test waits synchronously. */
+function openLog() {
+  const directory = serverDirectory('log');
+  const fd = openSync(join(directory, 'output'), 'a+');
+  removeDirectory(directory);
+  let final;
+  function read() {
+    if (final !== undefined) return final;
+    const { size } = fstatSync(fd);
+    const tail = Buffer.alloc(Math.min(size, KEPT_OUTPUT));
+    return tail.toString('utf8', 0, readSync(fd, tail, 0, tail.length, size - tail.length));
+  }
+  function close(lastWords = '') {
+    final = read() + lastWords;
+    closeSync(fd);
+  }
+  return { fd, read, close };
+}
+
 /**
  * Starts a program in the foreground and resolves once `ready(output)` is true.
  * Other options go to `spawn`. If the program ends first, the error carries what it printed.
  */
 export async function startProcess(name, args, { ready, env, stopSignal, ...options }) {
   const program = findProgram(name);
+  const log = openLog();
   const child = spawn(program.path, args, {
-    stdio: ['ignore', 'pipe', 'pipe'],
+    stdio: ['ignore', log.fd, log.fd],
     env: { ...program.env, ...env },
     ...options,
   });
-  let output = '';
-  const record = (text) => (output = (output + text).slice(-KEPT_OUTPUT));
-  child.stdout.on('data', record);
-  child.stderr.on('data', record);
   running.add(child);
-  const ended = new Promise((resolve) => child.once('exit', resolve).once('error', resolve));
-  child.on('error', (error) => record(error.message));
-  void ended.then(() => running.delete(child));
+  const ended = new Promise((resolve) => child.once('exit', () => resolve()).on('error', resolve));
+  void ended.then((error) => {
+    running.delete(child);
+    log.close(error?.message);
+  });
 
   async function stop() {
     child.kill(stopSignal);
@@ -51,12 +69,12 @@ export async function startProcess(name, args, { ready, env, stopSignal, ...opti
   }
 
   const deadline = Date.now() + START_TIMEOUT_MS;
-  while (!(await ready(output))) {
+  while (!(await ready(log.read()))) {
     if (!running.has(child) || Date.now() > deadline) {
       await stop();
-      throw new Error(`${name} did not start:\n${output.slice(-4000)}`);
+      throw new Error(`${name} did not start:\n${log.read().slice(-4000)}`);
     }
     await sleep(20);
   }
-  return { pid: child.pid, child, output: () => output, stop };
+  return { pid: child.pid, child, output: log.read, stop };
 }

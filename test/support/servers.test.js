@@ -23,6 +23,12 @@ test('a secondary BIND takes over the records of its primary', async () => {
   await eventually(async () => expect(await secondary.txt('a.example.test')).toEqual(['hello']));
 });
 
+test('a server goes on when it logs much while the test waits synchronously', async () => {
+  const bind = await started(servers.startBind());
+  bind.update(Array.from({ length: 600 }, (_, n) => `update add n${n}.example.test 1 TXT x`));
+  expect(bind.output()).toContain('n599.example.test');
+});
+
 test("the relay puts its own address, profiles and renewal information in Pebble's directory", async () => {
   const pebble = await started(servers.startPebble());
   const renewalInfo = { start: 0, end: 1000, retryAfter: 7 };
