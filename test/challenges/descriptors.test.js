@@ -2,14 +2,16 @@ import { setMaxListeners } from 'node:events';
 import { existsSync, readdirSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { openProviders } from '../../src/challenges/providers.js';
 import { lookUp } from '../../src/dns/query.js';
 import { silentLogger } from '../../src/system/context.js';
-import { atMost } from '../../src/system/descriptors.js';
 import { never, replyTo, startFakeServer } from '../dns/fake-server.js';
 import { tempDir } from '../support/cli.js';
 import { challengeFor, solverFor } from './support.js';
+
+// The limits of a process that may open 1,024 files, whatever this machine allows.
+vi.mock('../../src/system/descriptors.js', () => ({ scaled: (n) => n, atMost: (n) => n }));
 
 setMaxListeners(0, never);
 const times = (count, work) => Array.from({ length: count }, (_, index) => work(index));
@@ -57,5 +59,5 @@ test("a user's provider gets a bounded number of calls at once", async () => {
   const provider = await openProviders().get(path, credentials, silentLogger);
   const seen = [];
   await Promise.all(times(100, (n) => provider[n % 2 ? 'add' : 'remove']([seen], never)));
-  expect([seen.length, Math.max(...seen)]).toEqual([100, atMost(32)]);
+  expect([seen.length, Math.max(...seen)]).toEqual([100, 32]);
 });

@@ -25,7 +25,11 @@ function copyTree(from, to) {
 }
 
 function spoil(path) {
-  if (fs.existsSync(path)) fs.truncateSync(path, 20);
+  if (!fs.existsSync(path)) return;
+  const { mode } = fs.statSync(path);
+  fs.chmodSync(path, 0o600);
+  fs.truncateSync(path, 20);
+  fs.chmodSync(path, mode);
 }
 
 /** By the kind of excuse that each gives. */

@@ -58,7 +58,13 @@ test.each([
 ])('%s is noticed', async (_, file) => {
   const { host, run } = await issuedHost();
   const good = host.live(file);
-  fs.writeFileSync(host.path('state', NAME, file), 'x'.repeat(good.length));
+  const path = host.path('state', NAME, file);
+  const { mode } = fs.statSync(path);
+  // Only root can write to a read-only copy as it is.
+  const isReadOnly = process.getuid() !== 0 && !(mode & 0o200);
+  if (isReadOnly) fs.chmodSync(path, 0o600);
+  fs.writeFileSync(path, 'x'.repeat(good.length));
+  if (isReadOnly) fs.chmodSync(path, mode);
   expect((await run()).action).not.toBe('issued');
   expect(host.live(file)).toBe(good);
 });
