@@ -1,4 +1,4 @@
-// Sequences that a soak found, shrunk. `shows` tells that a kill still falls where it did.
+// Sequences that a soak found, shrunk. `shows` tells that the steps still meet as they did.
 import { expect, test } from 'vitest';
 import { play } from './play.js';
 
@@ -12,6 +12,15 @@ const CASES = {
     steps: [
       { do: 'issue', killAfter: 65, wait: 0 },
       { do: 'edit', cert: 'b', option: 'entry', wait: 30_000 },
+    ],
+  },
+  'an order that is nearly done when its entry is removed still reaches the services': {
+    certs: ['a'],
+    shows: /reloaded with 0 certificates[^]*signed[^]*web has read its files/,
+    steps: [
+      { do: 'ca', mode: 'slow', wait: 0 },
+      { do: 'daemon', wait: 3000 },
+      { do: 'edit', cert: 'a', option: 'entry', wait: 0 },
     ],
   },
 };

@@ -57,7 +57,8 @@ async function recover(world, keeper) {
     if (!lacking) break;
     if (clock.elapsed - start > RECOVERY_TIME) promises.fail(`no recovery: ${lacking}`);
   }
-  const most = ORDERS_PER_CERTIFICATE * Object.keys(world.config).length;
+  // Also those that have left the config, whose jobs get a few seconds to finish.
+  const most = ORDERS_PER_CERTIFICATE * Object.keys(world.configs[0]).length;
   if (cas.orders.length - earlier > most) promises.fail('4: the recovery took too many orders');
 }
 
