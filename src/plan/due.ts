@@ -25,6 +25,11 @@ function dueByLifetime(facts: Validity): number {
   return facts.notAfter - lifetime / (lifetime <= 10 * DAY ? 2 : 3);
 }
 
+/** An arrival in the future dates from a clock that was ahead, so the CA's own date stands in. */
+export function withTrueArrival(issued: Issued | undefined, facts: Validity, now: number) {
+  return issued && issued.at > now + HOUR ? { ...issued, at: facts.notBefore } : issued;
+}
+
 /** No setting renews before a third of the time that the certificate had when it arrived. */
 export function earliestRoutine(facts: Validity, issued: Issued | undefined): number {
   const arrived = Math.min(Math.max(facts.notBefore, issued?.at ?? 0), facts.notAfter);

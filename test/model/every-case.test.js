@@ -1,5 +1,6 @@
 // Sequences that a soak found, shrunk. `shows` tells that the steps still meet as they did.
 import { expect, test } from 'vitest';
+import { DAY } from './clock.js';
 import { play } from './play.js';
 
 const HOST = { days: 90, options: {}, begins: 'empty', keeper: 'daemon' };
@@ -21,6 +22,16 @@ const CASES = {
       { do: 'ca', mode: 'slow', wait: 0 },
       { do: 'daemon', wait: 3000 },
       { do: 'edit', cert: 'a', option: 'entry', wait: 0 },
+    ],
+  },
+  'a certificate that arrived while the clock was ahead is replaced once it is revoked': {
+    days: 6,
+    certs: ['a'],
+    begins: 'running',
+    shows: /renewed[^]*renewed[^]*clock was set back[^]*renewed/,
+    steps: [
+      { do: 'clock', skew: 4 * DAY, wait: 3000 },
+      { do: 'revokedByCa', cert: 'a', wait: 0 },
     ],
   },
 };

@@ -28,6 +28,13 @@ test('what was put off under a clock that ran a year ahead is done now', () => {
   expect(planFor(START + 365 * DAY)).toEqual([true, true, true]);
 });
 
+test('a certificate that arrived under a clock that ran ahead is not kept any longer for that', () => {
+  const ahead = { at: START + 85 * DAY };
+  expect(renewalDay({}, stateOf(90, ahead))).toBe(60);
+  const revoked = stateOf(90, { ...ahead, earlyStreak: 2, revokedAt: START });
+  expect(renewalDay({}, revoked)).toBe(0.5);
+});
+
 describe('when a certificate is due', () => {
   test.each([
     [90, undefined, 60],
