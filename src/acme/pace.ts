@@ -4,7 +4,8 @@ import { createLimiter, sleep } from '../system/retry.js';
 /** What Let's Encrypt allows one address (letsencrypt.org/docs/rate-limits). Every CA gets the same. */
 const RATES = {
   directory: { perSecond: 40, burst: 40 },
-  newNonce: { perSecond: 20, burst: 10 },
+  // It allows 10. The first of a burst wait for their connections, and arrive with later ones.
+  newNonce: { perSecond: 20, burst: 7 },
   newAccount: { perSecond: 5, burst: 15 },
   newOrder: { perSecond: 300, burst: 200 },
   revokeCert: { perSecond: 10, burst: 100 },

@@ -32,7 +32,7 @@ const times = (count, work) => Array.from({ length: count }, (_, index) => work(
 
 test.each([
   ['directory', 40, 40],
-  ['newNonce', 20, 10],
+  ['newNonce', 20, 7],
   ['newAccount', 5, 15],
   ['newOrder', 300, 200],
   ['revokeCert', 10, 100],
