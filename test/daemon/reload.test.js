@@ -149,7 +149,8 @@ test('a reload with another stateDir moves the work there', async () => {
 test("a hook's trap runs when the daemon is stopped", async () => {
   const host = createHost({});
   const note = (word) => `echo ${word} >> ${host.path('app')}`;
-  const postRun = `trap '${note('started')}' TERM; ${note('stopped')}; sleep 100`;
+  // One process says so and waits: a command that the shell is still starting would miss the signal.
+  const postRun = `trap '${note('started')}' TERM; sh -c '${note('stopped')}; exec sleep 100'`;
   host.configure({ certs: { [A]: { ...LOCAL, postRun } } });
   const daemon = await host.startDaemon();
   await eventually(() => host.lines('app')[0] === 'stopped');
