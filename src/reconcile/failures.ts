@@ -25,6 +25,8 @@ export interface FailedOrder {
   bySolver: boolean;
   /** The CA has told how the order stands. */
   wasFound: boolean;
+  /** The order that an earlier try left, if this one set out to take it up. */
+  resumeUrl?: string | undefined;
   /** The ended holds that the order went past. */
   passed: CaHold[];
 }
@@ -107,7 +109,8 @@ export async function recordFailure(job: LeasedJob, state: Loaded, failed: Faile
   let { order } = record;
   // Resuming would only fetch the same certificate again.
   if (error.code === UNUSABLE) order = leftoversOf(order);
-  else if (order && isStuck) order = { ...order, url: undefined };
+  // The count includes the failures of earlier orders, which must not cost a new one.
+  else if (order && isStuck && order.url === failed.resumeUrl) order = { ...order, url: undefined };
   const saved = await saveRecord(job, state, { ...record, order });
   return { state: { ...saved, attemptDigest }, error };
 }

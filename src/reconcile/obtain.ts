@@ -179,7 +179,8 @@ async function place(job: LeasedJob, before: Loaded, ready: Ready): Promise<Trie
   } catch (cause) {
     context.signal.throwIfAborted();
     const error = toCertkeepError(cause);
-    const failed = { order, followsUp, error, bySolver, wasFound, passed: admission.passed };
+    const [{ passed }, { resumeUrl }] = [admission, request];
+    const failed = { order, followsUp, error, bySolver, wasFound, passed, resumeUrl };
     await noteForCa(job, failed);
     return await recordFailure(job, state, failed);
   } finally {

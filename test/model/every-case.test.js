@@ -34,6 +34,20 @@ const CASES = {
       { do: 'revokedByCa', cert: 'a', wait: 0 },
     ],
   },
+  'a new order is not given up for the failures of the one before': {
+    certs: ['a', 'b', 'c'],
+    begins: 'running',
+    shows: /reply was lost[^]*revoke model signed[^]*reply was lost/,
+    steps: [
+      { do: 'ca', mode: 'down', wait: 3000 },
+      { do: 'deadName', cert: 'a', wait: 'due' },
+      { do: 'issue', wait: 'due' },
+      { do: 'command', command: 'force', cert: 'a', wait: 30_000 },
+      { do: 'ca', mode: 'forgetful', wait: 3000 },
+      { do: 'damage', cert: 'a', what: 'key', wait: 'due' },
+      { do: 'command', command: 'revoke', cert: 'a', wait: 'due' },
+    ],
+  },
 };
 
 test.each(Object.keys(CASES))('%s', async (name) => {

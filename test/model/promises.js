@@ -172,7 +172,8 @@ export class Promises {
     const isSuspect =
       isSound && cas.orders.some((old) => old.isRevoked && old.key.equals(last.key));
     const reasons = [...AMNESIA, 'asked', 'clock', 'edit'];
-    if (isSound && !isSuspect && !this.#isExcused(reasons, name, last.placedAt)) {
+    const wantsNewKey = process.name !== 'force' && this.#asked[name]?.includes(process);
+    if (isSound && !isSuspect && !wantsNewKey && !this.#isExcused(reasons, name, last.placedAt)) {
       this.fail(`4: the signed certificate ${last.leaf.serialNumber} is wasted`);
     }
     const leak = this.#compromised.find((one) => one.order.key.equals(order.key));
