@@ -37,11 +37,11 @@ function needsSetup(file, seen = new Set()) {
 
 /**
  * The test files that reach no server, fetched program, script or build, even through a helper.
- * Those named `every-…` try each case in turn, which takes too long.
+ * Those named `every-…` try each case in turn, and simulations play years: both take too long.
  */
 export function unitTests() {
   return readdirSync(join(ROOT, 'test'), { recursive: true })
-    .filter((name) => name.endsWith('.test.js') && !basename(name).startsWith('every-'))
+    .filter((name) => name.endsWith('.test.js') && !/^every-|simulation/.test(basename(name)))
     .map((name) => join('test', name))
     .filter((path) => !needsSetup(join(ROOT, path)));
 }
