@@ -48,6 +48,16 @@ const CASES = {
       { do: 'command', command: 'revoke', cert: 'a', wait: 'due' },
     ],
   },
+  'two revokes that are killed leave a daemon with a new key, and the port closed': {
+    certs: ['a'],
+    options: { firewall: true },
+    begins: 'running',
+    shows: /revoke model killed[^]*revoke model killed[^]*daemon info a renewed/,
+    steps: [
+      { do: 'command', command: 'revoke', cert: 'a', killAfter: 42, wait: 0 },
+      { do: 'command', command: 'revoke', cert: 'a', killAfter: 14, wait: 30_000 },
+    ],
+  },
 };
 
 test.each(Object.keys(CASES))('%s', async (name) => {

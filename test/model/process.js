@@ -93,6 +93,7 @@ export class Process {
 
   exit() {
     this.isAlive = false;
+    this.endedAt = this.world.clock.elapsed;
     for (const timer of this.#timers) this.clearTimer(timer);
     for (const fd of this.#descriptors) fs.closeSync(fd);
     this.#descriptors.clear();

@@ -156,6 +156,7 @@ export class Promises {
     const { name } = order;
     order.version = process.versions.at(-1);
     order.placedAt = clock.elapsed;
+    order.by = process;
     this.#checkReason(process, order);
 
     // 4. The CA's limits are safe, and no signed certificate is wasted.
@@ -172,7 +173,11 @@ export class Promises {
     const isSuspect =
       isSound && cas.orders.some((old) => old.isRevoked && old.key.equals(last.key));
     const reasons = [...AMNESIA, 'asked', 'clock', 'edit'];
-    const wantsNewKey = process.name !== 'force' && this.#asked[name]?.includes(process);
+    // So may that of an unfinished order, which a later call for a new key therefore drops.
+    const isLater = (asker) =>
+      asker !== last.by && (asker.isAlive || asker.endedAt >= last.placedAt);
+    const wantsNewKey =
+      isSound && this.#asked[name]?.some((one) => one.name !== 'force' && isLater(one));
     if (isSound && !isSuspect && !wantsNewKey && !this.#isExcused(reasons, name, last.placedAt)) {
       this.fail(`4: the signed certificate ${last.leaf.serialNumber} is wasted`);
     }
