@@ -6,7 +6,7 @@ import { identifierType } from '../x509/names.js';
 import { splitChain } from '../x509/pair.js';
 import type { OrderRequest } from './issuer.js';
 import { badReply, OrderSchema, parseMessage, type Directory, type Order } from './messages.js';
-import { blamesAccount, isObjection, isRefusal } from './problems.js';
+import { blamesAccount, isObjection, isRefusal, Refusal } from './problems.js';
 import { certificateId } from './renewal-info.js';
 import type { Reply, Signer } from './signer.js';
 
@@ -45,6 +45,11 @@ function checkProfile(profile: string | undefined, { meta }: Directory): void {
   });
 }
 
+/** Pebble answers 500 for a certificate that it cannot find, as for one whose serial is padded. */
+function lacksCertificate(error: unknown): error is Refusal {
+  return error instanceof Refusal && error.status === 500 && /certificate/i.test(error.detail);
+}
+
 export async function placeOrder(signer: Signer, request: OrderRequest): Promise<OrderState> {
   const { domains, profile, replacesPem } = request;
   const directory = await signer.connection.directory(signer.context);
@@ -59,7 +64,7 @@ export async function placeOrder(signer: Signer, request: OrderRequest): Promise
     return await place(replaces);
   } catch (error) {
     // RFC 9773 names a type only for "already replaced", so any objection may be to this field.
-    if (replaces === undefined || !isObjection(error)) throw error;
+    if (replaces === undefined || !(isObjection(error) || lacksCertificate(error))) throw error;
     signer.context.log.debug(`ordering again without "replaces": ${error.message}`);
     return place();
   }

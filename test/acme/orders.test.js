@@ -247,6 +247,18 @@ describe('renewal information', () => {
     const sent = requestsOf('newOrder').map(({ payload }) => payload.replaces);
     expect(sent).toEqual([certificateId(fullchainPem), undefined]);
   });
+
+  test('"replaces" is dropped when the CA fails to find that certificate with a 500', async () => {
+    lab.relay.renewalInfo = true;
+    const host = lab.host();
+    const { fullchainPem } = await host.order();
+    lab.relay.reset();
+    const unknown = problem(500, 'serverInternal', 'no order for the given certificate');
+    lab.relay.intercept(({ payload }) => payload?.replaces && unknown);
+    await host.order({ replacesPem: fullchainPem });
+    const sent = requestsOf('newOrder').map(({ payload }) => payload.replaces);
+    expect([...new Set(sent)]).toEqual([certificateId(fullchainPem), undefined]);
+  });
 });
 
 describe('revocation', () => {
