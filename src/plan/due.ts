@@ -26,7 +26,7 @@ function dueByLifetime(facts: Validity): number {
 }
 
 /** An arrival in the future dates from a clock that was ahead, so the CA's own date stands in. */
-export function withTrueArrival(issued: Issued | undefined, facts: Validity, now: number) {
+function withTrueArrival<T extends Issued | undefined>(issued: T, facts: Validity, now: number): T {
   return issued && issued.at > now + HOUR ? { ...issued, at: facts.notBefore } : issued;
 }
 
@@ -37,13 +37,19 @@ export function earliestRoutine(facts: Validity, issued: Issued | undefined): nu
 }
 
 /** A CA may ask for a replacement at once, but not again and again. */
-export function earliestOnRequest(
+function earliestOnRequest(
   facts: Validity,
   issued: Issued,
   cause: keyof typeof EARLY_PAUSES,
 ): number {
   const pause = EARLY_PAUSES[cause][issued.earlyStreak] ?? 3 * DAY;
   return pause === 0 ? 0 : Math.min(issued.at + pause, earliestRoutine(facts, issued));
+}
+
+/** When a revoked certificate is replaced. */
+export function replacementTime(facts: Validity, issued: Issued, now: number): number {
+  const earliest = earliestOnRequest(facts, withTrueArrival(issued, facts, now), 'revoked');
+  return Math.max(Math.min(issued.revokedAt ?? now, now), earliest);
 }
 
 /** Past this moment nothing holds a renewal back: neither the CA's window nor the operator's. */
@@ -107,7 +113,8 @@ export function renewalTime(
   now: number,
 ): number {
   const leaf = { notBefore: facts.notBefore, notAfter: facts.notAfter };
-  return Math.min(dueByLeaf(cert, leaf, issued, now), dueByIssuer(facts, issued));
+  const known = withTrueArrival(issued, facts, now);
+  return Math.min(dueByLeaf(cert, leaf, known, now), dueByIssuer(facts, known));
 }
 
 function dueByLeaf(

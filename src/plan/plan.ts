@@ -5,7 +5,7 @@ import type { CertRecord, HostRecord, Issued, Revocation } from '../state/record
 import { DAY, HOUR } from '../system/time.js';
 import { sameNames } from '../x509/names.js';
 import type { CertFacts } from '../x509/types.js';
-import { earliestOnRequest, expiryOf, renewalTime, urgentAt, withTrueArrival } from './due.js';
+import { expiryOf, renewalTime, replacementTime, urgentAt } from './due.js';
 import { answersTo, atEachCa, chooseTarget, holdsOf, namesLeftOut } from './target.js';
 import type { Choice, Hold, Situation } from './target.js';
 
@@ -197,13 +197,11 @@ function stateOf(state: State, need: Need | undefined, now: number): CertState {
 }
 
 function renewAtOf(cert: CertSettings, state: State, facts: CertFacts, now: number): number {
-  const issued = withTrueArrival(issuedOf(state), facts, now);
-  if (issued?.revokedAt === undefined) {
-    const due = renewalTime(cert, facts, issued, now);
-    // Superseded settings renew only if the newer ones have not.
-    return state.superseded ? Math.max(due, Math.floor(urgentAt(facts))) : due;
-  }
-  return Math.max(Math.min(issued.revokedAt, now), earliestOnRequest(facts, issued, 'revoked'));
+  const issued = issuedOf(state);
+  if (issued?.revokedAt !== undefined) return replacementTime(facts, issued, now);
+  const due = renewalTime(cert, facts, issued, now);
+  // Superseded settings renew only if the newer ones have not.
+  return state.superseded ? Math.max(due, Math.floor(urgentAt(facts))) : due;
 }
 
 /** No check or hook is put off for over a day, so such a time dates from a clock that was wrong. */
