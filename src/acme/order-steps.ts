@@ -6,7 +6,7 @@ import { identifierType } from '../x509/names.js';
 import { splitChain } from '../x509/pair.js';
 import type { OrderRequest } from './issuer.js';
 import { badReply, OrderSchema, parseMessage, type Directory, type Order } from './messages.js';
-import { blamesAccount, isObjection, isRefusal, Refusal } from './problems.js';
+import { blamesAccount, isObjection, isRefusal, lacksCertificate } from './problems.js';
 import { certificateId } from './renewal-info.js';
 import type { Reply, Signer } from './signer.js';
 
@@ -43,11 +43,6 @@ function checkProfile(profile: string | undefined, { meta }: Directory): void {
   throw new CertkeepError('profile-unknown', `the CA has no profile "${printable(profile)}"`, {
     hint: choice ? `Set \`profile\` to one of: ${choice}.` : 'It offers none: remove `profile`.',
   });
-}
-
-/** Pebble answers 500 for a certificate that it cannot find, as for one whose serial is padded. */
-function lacksCertificate(error: unknown): error is Refusal {
-  return error instanceof Refusal && error.status === 500 && /certificate/i.test(error.detail);
 }
 
 export async function placeOrder(signer: Signer, request: OrderRequest): Promise<OrderState> {

@@ -146,3 +146,8 @@ export function suggestsLostAccount(error: unknown): boolean {
 export function isBareFault(error: unknown): boolean {
   return error instanceof Refusal && error.status === 500 && error.type === '';
 }
+
+/** Pebble answers 500 when `replaces` names a certificate that it cannot find. */
+export function lacksCertificate(error: unknown): error is Refusal {
+  return error instanceof Refusal && error.status === 500 && /certificate/i.test(error.detail);
+}
