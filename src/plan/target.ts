@@ -41,6 +41,11 @@ export function caOf(cert: CertSettings, issued: Issued | undefined): CaSettings
   return atEachCa(cert).find(({ ca }) => ca.server === (issued ?? cert.ca).server)?.ca;
 }
 
+/** The settings at each other CA that may have issued a certificate, if its `server` is presumed. */
+export function otherIssuers(cert: CertSettings, issued: Pick<Issued, 'server' | 'presumed'>) {
+  return issued.presumed ? atEachCa(cert).filter(({ ca }) => ca.server !== issued.server) : [];
+}
+
 /** Whether these settings' `server` and `profile` gave this certificate, or had a fallback do so. */
 export function answersTo(issued: Issued, cert: CertSettings): 'server' | 'both' | undefined {
   const asked = [issued, issued.insteadOf].find((one) => one?.server === cert.ca.server);

@@ -19,7 +19,7 @@ interface Arrival {
   now: number;
 }
 
-export function adopted(cert: CertSettings, { facts, hasCrl, now }: Arrival): Issued {
+function arrived(cert: CertSettings, { facts, hasCrl, now }: Arrival): Issued {
   return {
     fingerprint: facts.fingerprint,
     server: cert.ca.server,
@@ -29,6 +29,16 @@ export function adopted(cert: CertSettings, { facts, hasCrl, now }: Arrival): Is
     windowCheckAt: now,
     crlCheckAt: hasCrl ? now : undefined,
   };
+}
+
+export function adopted(cert: CertSettings, arrival: Arrival): Issued {
+  return { ...arrived(cert, arrival), presumed: true };
+}
+
+/** What changes once a fallback has shown that it knows an adopted certificate. */
+export function issuedByFallback({ server, profile }: Issued, at: CertSettings): Partial<Issued> {
+  const insteadOf = { server, profile };
+  return { presumed: undefined, server: at.ca.server, profile: at.profile, insteadOf };
 }
 
 export function issuedAfter(
@@ -51,7 +61,7 @@ export function issuedAfter(
   const isCutShortAgain =
     facts.issuerNotAfter && facts.issuerNotAfter === before.facts?.issuerNotAfter;
   return {
-    ...adopted(target, arrival),
+    ...arrived(target, arrival),
     ...(target.ca.server !== server && { insteadOf: { server, profile: cert.profile } }),
     ...(missingNames.length > 0 && { missingNames }),
     ...(isCutShortAgain && { sameIssuer: (last?.sameIssuer ?? 0) + 1 }),

@@ -1,10 +1,10 @@
 // Revoking. A compromised certificate counts as revoked from the moment that it is named, and its
 // revocation stays on record, whatever replaces it, until the CA has confirmed it.
-import type { RevocationReason } from '../acme/issuer.js';
+import type { Issuer, RevocationReason } from '../acme/issuer.js';
 import type { CaSettings } from '../config/settings.js';
 import { hookPause } from '../plan/backoff.js';
 import { issuedOf, revocationTime } from '../plan/plan.js';
-import { atEachCa } from '../plan/target.js';
+import { atEachCa, otherIssuers } from '../plan/target.js';
 import { leftoversOf } from '../plan/transitions.js';
 import { restoreError, storeError, type Revocation } from '../state/records.js';
 import { CertkeepError, toCertkeepError } from '../system/errors.js';
@@ -27,7 +27,7 @@ export interface Revoked {
   error?: CertkeepError;
 }
 
-type Origin = Pick<CaSettings, 'server' | 'serverCaFile'>;
+type Origin = Pick<Revocation, 'server' | 'serverCaFile' | 'presumed'>;
 
 /** The config may no longer name the CA that issued it. */
 function caFor({ cert }: Job, origin: Origin): CaSettings {
@@ -35,8 +35,28 @@ function caFor({ cert }: Job, origin: Origin): CaSettings {
   return named ?? { ...cert.ca, server: origin.server, serverCaFile: origin.serverCaFile };
 }
 
-async function issuerOf(job: Job, origin: Origin) {
-  return (await job.resources.issuers()).issuerFor(caFor(job, origin));
+/** Any of them may be the issuer's, so none is left out. */
+function asOne(errors: CertkeepError[]): unknown {
+  const [first] = errors;
+  if (!first || errors.length === 1) return first;
+  return new CertkeepError(first.code, errors.map(({ message }) => message).join('; '), {
+    hint: [...new Set(errors.flatMap(({ hint }) => hint ?? []))].join(' '),
+    retryAt: Math.max(...errors.map(({ retryAt }) => retryAt ?? 0)) || undefined,
+  });
+}
+
+/** Where it is not known which CA issued it, each is asked in turn. */
+async function atIssuer<T>(job: Job, origin: Origin, ask: (issuer: Issuer) => Promise<T>) {
+  const errors: CertkeepError[] = [];
+  for (const ca of [caFor(job, origin), ...otherIssuers(job.cert, origin).map(({ ca }) => ca)]) {
+    try {
+      return await ask(await (await job.resources.issuers()).issuerFor(ca));
+    } catch (error) {
+      job.context.signal.throwIfAborted();
+      errors.push(toCertkeepError(error));
+    }
+  }
+  throw asOne(errors);
 }
 
 function stillPending({ cert }: Job, serial: string, cause?: CertkeepError): CertkeepError {
@@ -60,7 +80,7 @@ async function attempt(job: LeasedJob, state: Loaded, entry: Revocation) {
   const revoked: Revoked = { serial, reason: 'keyCompromise' };
   let reason: RevocationReason;
   try {
-    reason = await (await issuerOf(job, entry)).revoke(pair, revoked.reason, context);
+    reason = await atIssuer(job, entry, (ca) => ca.revoke(pair, revoked.reason, context));
   } catch (thrown) {
     context.signal.throwIfAborted();
     const [cause, now] = [toCertkeepError(thrown), context.clock.now()];
@@ -124,12 +144,14 @@ async function revokeLive(
   const known = issuedOf(state);
   const issued = known && { ...known, earlyStreak: 0, revokedAt: now };
   const { server, serverCaFile } = caFor(job, { ...cert.ca, ...known });
-  const origin = { server, serverCaFile };
+  const origin = { server, serverCaFile, presumed: known?.presumed };
 
   if (reason !== 'keyCompromise') {
     // Every other key is replaced after a revocation, even with `reuseKey`.
     const spareKey = found.csrKeyId === keyId && !withKey;
-    const taken = await (await issuerOf(job, origin)).revoke(pair, reason, context, { spareKey });
+    const taken = await atIssuer(job, origin, (ca) =>
+      ca.revoke(pair, reason, context, { spareKey }),
+    );
     note(job, 'revocation', `revoked ${serial} (${taken})`);
     await saveRecord(job, state, { ...state.record, issued });
     return { serial, reason: taken };

@@ -1,6 +1,8 @@
+import type { CaSettings } from '../config/settings.js';
 import { chooseMoment, lifetimeOf } from '../plan/due.js';
 import { issuedOf } from '../plan/plan.js';
-import { caOf } from '../plan/target.js';
+import { caOf, otherIssuers } from '../plan/target.js';
+import { issuedByFallback } from '../plan/transitions.js';
 import type { Issued } from '../state/records.js';
 import { messageOf, printable, toCertkeepError } from '../system/errors.js';
 import { DAY, formatTime, HOUR, MINUTE, SECOND } from '../system/time.js';
@@ -15,11 +17,9 @@ interface Known {
   fullchainPem: string;
 }
 
-async function askForWindow(job: Job, known: Known): Promise<Partial<Issued>> {
+async function windowAt(job: Job, ca: CaSettings, known: Known): Promise<Partial<Issued>> {
   const { context } = job;
-  const issuer = await (
-    await job.resources.issuers()
-  ).issuerFor(caOf(job.cert, known.issued) ?? job.cert.ca);
+  const issuer = await (await job.resources.issuers()).issuerFor(ca);
   const offered = await issuer.renewalWindow(known.fullchainPem, context);
   const now = context.clock.now();
   if (!offered) return { window: undefined, windowCheckAt: now + DAY };
@@ -32,6 +32,20 @@ async function askForWindow(job: Job, known: Known): Promise<Partial<Issued>> {
   }
   const explained = offered.explanationUrl ? true : undefined;
   return { window: { ...window, explained }, windowCheckAt: offered.nextCheckAt };
+}
+
+/** Only its issuer has a window for a certificate, which settles who issued an adopted one. */
+async function askForWindow(job: Job, known: Known): Promise<Partial<Issued>> {
+  const { issued } = known;
+  const asked = windowAt(job, caOf(job.cert, issued) ?? job.cert.ca, known);
+  const found = await asked.catch(() => undefined);
+  if (found?.window) return { ...found, presumed: undefined };
+  for (const target of otherIssuers(job.cert, issued)) {
+    job.context.signal.throwIfAborted();
+    const other = await windowAt(job, target.ca, known).catch(() => undefined);
+    if (other?.window) return { ...other, ...issuedByFallback(issued, target) };
+  }
+  return asked;
 }
 
 /** A revocation can wait once for the cached list to age, and once for the next look. */

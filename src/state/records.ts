@@ -16,6 +16,8 @@ export const StoredError = v.object({
 const Issued = v.object({
   fingerprint: v.string(),
   server: v.string(),
+  /** The pair was adopted, so `server` is only what the settings named: a fallback may have issued it. */
+  presumed: v.optional(v.boolean()),
   profile: v.optional(v.string()),
   /** If a fallback issued it: the `server` and `profile` that the settings named. */
   insteadOf: v.optional(v.object({ server: v.string(), profile: v.optional(v.string()) })),
@@ -60,6 +62,7 @@ const Revocation = v.object({
   pair: Pair,
   server: v.string(),
   serverCaFile: v.optional(v.string()),
+  presumed: v.optional(v.boolean()),
   failures: v.number(),
   retryAt: time,
   /** The CA's `Retry-After`. */

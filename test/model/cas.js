@@ -84,7 +84,8 @@ export class Cas {
       order: (request, context) => this.#order(process, server, request, context),
       renewalWindow: async (pem, context) => {
         await this.#request(process, server, context);
-        const { isRevoked, signedAt } = this.orderOf(leafOf(pem));
+        const { isRevoked, signedAt, server: issuer } = this.orderOf(leafOf(pem));
+        if (issuer !== server) return 'unknown';
         const due = signedAt + this.lifetime * (this.lifetime > 10 * DAY ? 2 / 3 : 1 / 2);
         const start = isRevoked ? signedAt - HOUR : due;
         return { start, end: start + HOUR, nextCheckAt: clock.hostTime + 6 * HOUR };
@@ -92,8 +93,16 @@ export class Cas {
       revoke: async (pair, reason, context) => {
         await this.#request(process, server, context);
         const order = this.orderOf(leafOf(pair.fullchainPem));
-        if (order.server !== server) this.world.promises.fail('it revoked at the wrong CA');
+        if (order.server !== server) {
+          this.world.promises.checkRevocationElsewhere(order);
+          throw this.#refusal(process, server, {
+            status: 404,
+            type: 'malformed',
+            detail: 'not mine',
+          });
+        }
         order.isRevoked = true;
+        this.world.log(process, 'model', `${server} has revoked ${order.leaf.serialNumber}`);
         return reason;
       },
       syncContact: async () => {},

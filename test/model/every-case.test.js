@@ -48,6 +48,16 @@ const CASES = {
       { do: 'command', command: 'revoke', cert: 'a', wait: 'due' },
     ],
   },
+  "a fallback's certificate whose record is damaged is revoked at that CA": {
+    certs: ['c'],
+    options: { fallback: true },
+    shows: /from the fallback[^]*adopted the certificate[^]*second.test\/dir has revoked/,
+    steps: [
+      { do: 'limit', hours: 1, newNames: true, wait: 3000 },
+      { do: 'damage', cert: 'c', what: 'record', wait: 0 },
+      { do: 'command', command: 'compromised', cert: 'c', wait: 3000 },
+    ],
+  },
   'two revokes that are killed leave a daemon with a new key, and the port closed': {
     certs: ['a'],
     options: { firewall: true },

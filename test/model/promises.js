@@ -70,6 +70,12 @@ export class Promises {
     this.#compromised.push({ order, at: this.world.clock.elapsed });
   }
 
+  /** Only a host that has lost its record may ask a CA to revoke what another has issued. */
+  checkRevocationElsewhere({ name, placedAt }) {
+    if (!this.#isExcused(['files', ...AMNESIA], name, placedAt))
+      this.fail('it revoked at the wrong CA');
+  }
+
   /** 1. There is always a pair to serve, and a real one is never lost. */
   checkPairs() {
     for (const name of NAMES) {

@@ -1,4 +1,5 @@
-import { expect, test } from 'vitest';
+import { rmSync } from 'node:fs';
+import { expect, onTestFinished, test } from 'vitest';
 import { problem } from '../../pebble/servers.js';
 import { openFileStore } from '../../src/state/files.js';
 import { readHistory } from '../../src/state/history.js';
@@ -74,6 +75,51 @@ test("a fallback's certificate is watched and revoked at that CA", async () => {
   const refused = home.relay.count('newOrder');
   expect(await run()).toMatchObject({ action: 'issued', status: { fallback: true } });
   expect(home.relay.count('newOrder')).toBe(refused);
+});
+
+/** The second CA has issued the certificate, and the record that said so is gone. */
+async function afterLostRecord() {
+  const [home, second] = lab.cas;
+  const host = withFallback();
+  const end = takeDown(home.relay);
+  const started = await host.start({ [NAME]: {} });
+  await started.run();
+  end();
+  rmSync(host.record('certs'));
+  const revoke = (reason) => started.engine.revoke(started.config.certs[0], reason);
+  const revoked = () =>
+    second.relay.requests.filter(({ kind, status }) => kind === 'revokeCert' && status === 200);
+  return { ...started, host, revoke, revoked };
+}
+
+test.each(['superseded', 'keyCompromise'])(
+  "a fallback's certificate whose record is lost is revoked at that CA, as %s",
+  async (reason) => {
+    const { revoke, revoked } = await afterLostRecord();
+    expect(await revoke(reason)).toEqual({ serial: expect.any(String), reason });
+    expect(revoked()).toHaveLength(1);
+  },
+);
+
+test('with its record lost and both CAs down, a leaked key is revoked once its issuer is back', async () => {
+  const { run, revoke, revoked } = await afterLostRecord();
+  const [, end] = lab.cas.map(({ relay }) => takeDown(relay));
+  const { error } = await revoke('keyCompromise');
+  for (const { settings } of lab.cas)
+    expect(error.message).toContain(new URL(settings.server).host);
+  end();
+  expect((await run()).status).toMatchObject({ state: 'valid', pendingRevocations: [] });
+  expect(revoked()).toHaveLength(1);
+});
+
+test('the CA that has renewal information for an adopted certificate counts as its issuer', async () => {
+  const [home, second] = lab.cas;
+  second.relay.renewalInfo = true;
+  onTestFinished(() => (second.relay.renewalInfo = undefined));
+  const { run, revoke } = await afterLostRecord();
+  expect((await run()).status).toMatchObject({ state: 'valid', fallback: true });
+  await revoke('superseded');
+  expect([home, second].map(({ relay }) => relay.count('revokeCert') > 0)).toEqual([false, true]);
 });
 
 test("a fallback's account, once it has one, follows `email` and gets a new key with the others", async () => {
