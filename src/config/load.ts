@@ -6,6 +6,7 @@ import { errnoOf, messageOf, printable, toCertkeepError, UsageError } from '../s
 import { readFileLimited } from '../system/files.js';
 import { decodeText, needsCredentialsDirectory, resolvePath } from '../system/text.js';
 import { checkEntries, type RawMap } from '../yaml/data.js';
+import { refuseJsonComments } from '../yaml/json-comments.js';
 import { Place, type Findings, ConfigError, describeProblem } from '../yaml/problems.js';
 import { readYaml } from '../yaml/read.js';
 import { loadBundlesFor } from './bundles.js';
@@ -64,6 +65,7 @@ async function readSource(file: string, bytes: Buffer, reading: Reading): Promis
     throw new UsageError('too-large', 'the config and the files it includes are over 16 MB');
   }
   const text = decodeText(bytes, file);
+  refuseJsonComments({ file, text });
   const format = sopsFormatOf(text);
   const data = format
     ? await import('../secrets/sops/decrypt.js').then(({ decryptConfig }) =>
