@@ -3,7 +3,7 @@ import { PROVIDERS } from '../../providers/catalog.js';
 import { normalizeName } from '../x509/names.js';
 import { KEY_TYPES } from '../x509/types.js';
 import { resolveServer, SELF_SIGNED, SERVER_NAMES } from './servers.js';
-import { anyText, between, flag, kind, list, mapping } from './shapes.js';
+import { anyText, between, flag, kind, list, mapping, mappingLike } from './shapes.js';
 import { matching, oneOf, option, parsed, text } from './shapes.js';
 import * as values from './values.js';
 
@@ -72,7 +72,7 @@ const dnsOptions = {
     v.record(
       matching(/^[A-Za-z_]\w*_FILE$/, 'must be a variable name that ends in _FILE'),
       path,
-      'must be a mapping',
+      mappingLike('NAME_FILE: …'),
     ),
     'From `NAME_FILE` to the file that holds the value of `NAME`.',
   ),
@@ -99,7 +99,7 @@ const nameOptions = {
   csrKey: option(path, 'The private key of `csr`.'),
   inheritDefaults: option(flag, 'Whether `defaults` applies to this certificate.'),
   perDomain: option(
-    v.record(anyText, perDomainSchema, 'must be a mapping'),
+    v.record(anyText, perDomainSchema, mappingLike('example.com: { webroot: … }')),
     'From a name to challenge and DNS options for that name alone.',
   ),
 };

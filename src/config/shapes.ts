@@ -7,6 +7,15 @@ export const anyText = v.string('must be a single value');
 export const text = v.pipe(anyText, v.nonEmpty('must not be empty'));
 export const flag = v.boolean('must be true or false');
 
+export const mappingLike = (example: string): string => `must be a mapping, such as { ${example} }`;
+
+/** The keys that are required, or else the first. */
+function exampleOf(entries: v.ObjectEntries): string {
+  const keys = Object.keys(entries);
+  const required = keys.filter((key) => entries[key]?.type !== 'nullish');
+  return (required.length > 0 ? required : keys.slice(0, 1)).map((key) => `${key}: …`).join(', ');
+}
+
 /** `kind` names the value in the reference, and tells the reader how to tidy it. */
 export const kind = <S extends v.GenericSchema>(name: string, schema: S) =>
   v.pipe(schema, v.metadata({ kind: name }));
@@ -14,7 +23,9 @@ export const option = <S extends v.GenericSchema>(schema: S, description: string
   v.pipe(v.nullish(schema), v.description(description));
 export const list = <S extends v.GenericSchema>(item: S) => v.array(item, 'must be a list');
 export const mapping = <E extends v.ObjectEntries>(entries: E) =>
-  v.strictObject(entries, (issue) => (issue.path ? 'is required' : 'must be a mapping'));
+  v.strictObject(entries, (issue) =>
+    issue.path ? 'is required' : mappingLike(exampleOf(entries)),
+  );
 export const matching = (pattern: RegExp, message: string) =>
   v.pipe(anyText, v.regex(pattern, message));
 export const oneOf = <const T extends readonly string[]>(words: T) =>

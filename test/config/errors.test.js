@@ -95,6 +95,22 @@ test.each([
   expect(await problemsOf(text)).toContainEqual(problem);
 });
 
+test.each([
+  ['notify: [{ email: x@a.test }]', 'notify.email', '{ to: … }'],
+  ['notify: [https://a.test/hook]', 'notify', '{ webhook: … }'],
+  ['store: postgres://a.test/db', 'store', '{ urlFile: …, keyFile: … }'],
+  [withOption('eab: k'), 'eab', '{ kid: …, hmacKeyFile: … }'],
+  [withOption('fallback: [zerossl]'), 'fallback', '{ server: … }'],
+  [withOption('copies: [/k]'), 'copies', '{ path: …, content: … }'],
+  [withOption('credentialFiles: /t'), 'credentialFiles', '{ NAME_FILE: … }'],
+  [withOption('perDomain: a.test'), 'perDomain', '{ example.com: { webroot: … } }'],
+  [withOption('perDomain: { a.test: /w }'), 'perDomain.a.test', '{ webroot: … }'],
+])('%j is told which mapping to write', async (text, label, example) => {
+  expect(await problemsOf(text)).toEqual([
+    expect.stringContaining(`: ${label}: must be a mapping, such as ${example}`),
+  ]);
+});
+
 test('two copies cannot write one path, however it is spelt', async () => {
   const problems = await problemsOf(`defaults: { webroot: /w }
 certs:
