@@ -7,6 +7,7 @@ import { configToAddTo, draftAddition, examineNew, writeAddition } from '../setu
 import { exampleOf, namesOf } from '../setup/init.js';
 import { findRenewer } from '../setup/renewer.js';
 import { CertkeepError, messageOf, UsageError } from '../system/errors.js';
+import { ConfigError } from '../yaml/problems.js';
 import { runAndPrint } from './batch.js';
 import { describeFirst, filesOf } from './first-success.js';
 import { readHttpPort, commandFor } from './flags.js';
@@ -26,7 +27,8 @@ function requireAcceptance(config: Config, cert: CertSettings): void {
 }
 
 function inTermsOfFlags(error: unknown): never {
-  if (!messageOf(error).startsWith('no challenge is chosen')) throw error;
+  const cause = error instanceof UsageError ? error.cause : undefined;
+  if (!(cause instanceof ConfigError) || cause.problems[0]?.code !== 'no-challenge') throw error;
   throw new UsageError('bad-usage', `add needs ${CHALLENGE_FLAGS}`, { hint: exampleOf('add') });
 }
 

@@ -91,7 +91,7 @@ export function resolveChallenges(
     ? challenge !== undefined || perDomain.size === 0
     : domains.some((name) => !perDomain.has(name));
   if (isNeeded && !challenge) {
-    place.error(`no challenge is chosen: set one of ${CHALLENGE_KEYS.join(', ')}`);
+    place.error(`no challenge is chosen: set one of ${CHALLENGE_KEYS.join(', ')}`, 'no-challenge');
   }
   for (const name of options.csr ? perDomain.keys() : domains) {
     const used = perDomain.get(name) ?? challenge;

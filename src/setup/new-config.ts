@@ -44,6 +44,7 @@ export async function loadDraft(text: string, file: string, context: Context): P
     return await parseConfig(Buffer.from(text), file, context);
   } catch (error) {
     if (!(error instanceof ConfigError)) throw error;
-    throw new UsageError('bad-usage', error.problems.map(({ message }) => message).join('; '));
+    const messages = error.problems.map(({ message }) => message);
+    throw new UsageError('bad-usage', messages.join('; '), { cause: error });
   }
 }

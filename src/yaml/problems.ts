@@ -11,6 +11,8 @@ export interface Problem {
   file: string;
   line: number;
   message: string;
+  /** For a caller that words this problem in its own way. */
+  code?: 'no-challenge';
 }
 
 export interface Findings {
@@ -54,8 +56,8 @@ export class Place {
     return `${file}:${line}`;
   }
 
-  error(message: string): void {
-    this.origin.findings.errors.push(this.problem(message));
+  error(message: string, code?: Problem['code']): void {
+    this.origin.findings.errors.push({ ...this.problem(message), ...(code && { code }) });
   }
 
   note(message: string): void {

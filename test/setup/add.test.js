@@ -36,6 +36,17 @@ test('add keeps the comments, orders, and says where the files are and that noth
   });
 });
 
+test('a missing challenge is told in terms of flags, and another fault as it is', async () => {
+  const cwd = tempDir();
+  writeConfig(cwd, { defaults: { server: servers.relay.directoryUrl }, certs: {} });
+  const add = (...args) => certkeep(['add', ...args, '--no-issue'], { cwd });
+  expect(await add(NAME)).toMatchObject({
+    status: 2,
+    stderr: expect.stringMatching(/^add needs .*--webroot/),
+  });
+  expect((await add(`*.${NAME}`, '--webroot', cwd)).stderr).toContain('the wildcard');
+});
+
 test('a running daemon is told of the new certificate', async () => {
   const site = await siteWith();
   const daemon = site.spawn(['daemon']);
