@@ -47,13 +47,13 @@ function findingsOf({ watched, rehearsal }: CertStatus): (string | null)[] {
 
 export function notesOf(status: CertStatus): string[] {
   const { lastError, hooksPending, retryAt, holds, hosts, fallback, missingNames } = status;
-  // The error of an order comes before that of a revocation, and must not hide it.
-  const isToldOf = (serial: string): boolean => lastError?.message.includes(serial) === true;
+  // `lastError` tells of the first pending revocation at most, and only if nothing else has failed.
+  const told = lastError?.code === 'revocation-pending' ? status.pendingRevocations[0] : undefined;
   return [
     ...status.pendingRevocations.map((serial) =>
       serial === status.serial
         ? `The compromised certificate ${serial} is still in use, and not revoked yet.`
-        : !isToldOf(serial) && `The compromised certificate ${serial} is not revoked yet.`,
+        : serial !== told && `The compromised certificate ${serial} is not revoked yet.`,
     ),
     fallback && 'Issued by a fallback CA; the next renewal starts at `server` again.',
     missingNames.length > 0 && `Issued without: ${missingNames.join(', ')}`,
