@@ -14,7 +14,7 @@ const RENEWAL_SAMPLES = 4;
 const REPORT_PEAK = `data:text/javascript,process.on('exit',()=>console.error(process.resourceUsage().maxRSS))`;
 const [FIRST, LATER] = ['certkeep, first run', 'certkeep, later run'];
 
-/** In this order, because today's build remembers what its first run learned. */
+/** In this order, because a later run uses what the first one has cached. */
 function runsOf(lab) {
   const released = whyNoRelease() ? [] : [{ name: RELEASE, build: lab.released() }];
   return [...released, { name: FIRST, build: lab.today }, { name: LATER, build: lab.today }];

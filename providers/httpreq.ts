@@ -30,7 +30,7 @@ export default function httpreq(context: BuiltInContext): DnsProvider {
   const basic = basicCredentials(variables);
   const headers: Record<string, string> = basic ? { authorization: `Basic ${basic}` } : {};
   const api = openJsonApi(variables.number('HTTPREQ_HTTP_TIMEOUT'));
-  // Endpoints written for lego have only ever had one request at a time.
+  // lego sends one request at a time, and endpoints written for it may rely on that.
   const inTurn = createLimiter(1);
 
   async function post(action: string, record: TxtRecord, signal: AbortSignal): Promise<void> {

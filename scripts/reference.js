@@ -9,7 +9,7 @@ import { getDescription, getMetadata } from 'valibot';
 
 const root = fileURLToPath(new URL('..', import.meta.url));
 
-/** Node cannot import TypeScript. The commands' own modules are left out, as none is run. */
+/** Node 20 cannot import TypeScript. The commands' own modules are left out, as none is run. */
 export async function importSource() {
   const modules = ['config/schema', 'config/json-schema', 'config/options', 'cli/commands'];
   const directory = mkdtempSync(join(tmpdir(), 'certkeep-reference-'));

@@ -86,7 +86,7 @@ export class SharedRecord implements Viewpoint {
     this.shared = this.stored = next;
   }
 
-  /** The answers of a host that died stay up until now, since the CA may still be asking for them. */
+  /** A dead host's answers stay up until the lease ends, since the CA may still ask for them. */
   async end(): Promise<void> {
     if (this.tookOver) await this.store.delete(CHALLENGES, this.cert.name);
   }

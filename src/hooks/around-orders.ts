@@ -94,7 +94,7 @@ async function settleOne(
   const ownId = owner && scriptsDigest(owner);
   if (owner && ownId === id)
     return void (await undo(host, id, { ...owed, ...owedFor(owner) }, context));
-  // The recorded script matches the `preOrder` that ran. Once it has failed, today's replaces it.
+  // The recorded script matches the `preOrder` that ran. If it fails, the config's replaces it.
   const error =
     owner && owed.failure ? restoreError(owed.failure.error) : await undo(host, id, owed, context);
   if (!error) return;

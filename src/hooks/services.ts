@@ -54,7 +54,7 @@ export function callsOf(cert: CertSettings): ServiceCall[] {
   ];
 }
 
-/** Taken from today's settings, so that a corrected service name is the one that gets its reload. */
+/** From the settings and not the record, so that a corrected service name gets its reload. */
 export function callsOwed(cert: CertSettings, pending: Pending): ServiceCall[] {
   return callsOf(cert).filter(
     ({ verb, step, service }) =>

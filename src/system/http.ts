@@ -136,8 +136,8 @@ async function fetchThrough(
 }
 
 /**
- * Trusts Node's roots, the system's and `extraRootsPem`. Loading them all takes as long as two
- * requests, so it begins with the likeliest, and reads the rest whenever a server is not trusted.
+ * Trusts Node's roots, the system's and `extraRootsPem`. Parsing them all is slow, so it begins
+ * with the likeliest, and reads the rest whenever a server is not trusted.
  */
 export function createHttpClient(options: { extraRootsPem?: string | undefined } = {}): HttpClient {
   const extra = options.extraRootsPem ? [options.extraRootsPem] : undefined;

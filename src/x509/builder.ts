@@ -95,8 +95,8 @@ function keyIdentifiers(subjectKeyInfo: Buffer, issuerKeyInfo: Buffer): Buffer[]
   ];
 }
 
-// Written here because loading @peculiar/x509 takes as long as three requests to a CA, and every
-// order needs a CSR. The tests read the results with that library and with OpenSSL.
+// Every order needs a CSR and @peculiar/x509 is slow to load, so the DER is written here. The tests
+// read the results with that library and with OpenSSL.
 
 const MAX_COMMON_NAME = 64;
 const X509_V3 = element(TAG.context0, smallInteger(2));

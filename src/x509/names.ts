@@ -54,6 +54,6 @@ export function sameNames(left: string[], right: string[]): boolean {
 
 /** As ACME (RFC 8738) and subject alternative names tell them apart. */
 export function identifierType(name: string): 'dns' | 'ip' {
-  // The first use of Node's IPv6 pattern takes several milliseconds.
+  // Node's IPv6 pattern is slow to compile, so only a name with a colon is tried against it.
   return isIPv4(name) || (name.includes(':') && isIPv6(name)) ? 'ip' : 'dns';
 }

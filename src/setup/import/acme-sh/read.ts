@@ -66,7 +66,7 @@ function accountAt(server: string, source: Source) {
   return account;
 }
 
-/** A negative number counts back from the expiry. The defaults of past and present say nothing. */
+/** A negative number counts back from the expiry. 30 and 60 are acme.sh's defaults, by version. */
 function validMinDaysOf(cert: Conf): number | undefined {
   const days = Number(cert.values.get('Le_RenewalDays'));
   if (days < 0 || days === 30 || days === 60) cert.take('Le_RenewalDays');
