@@ -9,8 +9,8 @@ import { HOUR, MINUTE, SECOND } from '../system/time.js';
 
 /** How long a job may go on under settings that have been replaced. */
 export const GRACE_MS = 5 * SECOND;
-/** The files of all certificates are looked at within so many seconds. */
-const SWEEP_SECONDS = 100;
+/** All certificates' files are looked at within so many seconds, to mend damage in two minutes. */
+const SWEEP_SECONDS = 110;
 const SMALLEST_SWEEP = 16;
 /** Longer than the time between two ticks. */
 const LOOK_AHEAD_MS = 2 * MINUTE;

@@ -89,7 +89,7 @@ describe('the scheduler', () => {
 
   test.each([
     [1000, 63],
-    [10_000, 100],
+    [10_000, 110],
   ])('looks at a few certificates each second, and at %i in %i seconds', (count, seconds) => {
     const names = Array.from({ length: count }, (_, index) => `c${index}`);
     const { tick, stamped, end } = setUp(names);
