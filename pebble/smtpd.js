@@ -47,3 +47,9 @@ export function startSmtpd({ directory, config, port }) {
   const args = ['-m', ...isolated(directory), findProgram('smtpd').path, '-dv', '-f', config];
   return startProcess('unshare', args, { ready: (output) => output.includes(`port ${port}`) });
 }
+
+/** What OpenSMTPD says of the file `config`. It opens no port. */
+export function checkSmtpd({ directory, config }) {
+  const args = ['-m', ...isolated(directory), findProgram('smtpd').path, '-n', '-f', config];
+  return spawnSync('unshare', args, { encoding: 'utf8' }).stderr;
+}

@@ -6,7 +6,7 @@ import { connect } from 'node:tls';
 import { afterAll, beforeAll, expect, onTestFinished, test } from 'vitest';
 import { accepts } from '../../pebble/ports.js';
 import * as servers from '../../pebble/servers.js';
-import { startSmtpd, whyNoSmtpd } from '../../pebble/smtpd.js';
+import { checkSmtpd, startSmtpd, whyNoSmtpd } from '../../pebble/smtpd.js';
 import { certkeep, eventually, ROOT, tempDir, writeConfig } from '../support/cli.js';
 import { isRoot, modeOf, NOBODY, read } from './support.js';
 
@@ -179,9 +179,14 @@ test.for(['ec256', 'rsa2048'])(
     const port = await servers.freePort();
     const { directory, configure, succeed } = await site({ ...listener(), keyType });
     const snippet = await succeed('snippet', 'opensmtpd', NAME);
-    const local = snippet.replace('on all port 25', `on 127.0.0.1 port ${port} hostname ${NAME}`);
     const config = join(directory, 'smtpd.conf');
-    writeFileSync(config, `${local}action "local" mbox\nmatch for local action "local"\n`);
+    const whole = `${snippet}action "local" mbox\nmatch for local action "local"\n`;
+    writeFileSync(config, whole);
+    expect(checkSmtpd({ directory, config })).toContain('configuration OK');
+    const local = whole
+      .replace(/listen on :: .*\n/, '')
+      .replace('on 0.0.0.0 port 25', `on 127.0.0.1 port ${port} hostname ${NAME}`);
+    writeFileSync(config, local);
 
     const start = async () => stopLater(await startSmtpd({ directory, config, port }));
     const first = await start();

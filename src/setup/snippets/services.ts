@@ -49,7 +49,8 @@ export const opensmtpd: Snippet = (cert) => {
     ...(!isRoot(cert.owner) && key === livePath(cert, 'key.pem') ? advice : []),
     `pki "${name}" cert "${pathOf('fullchain')}"`,
     `pki "${name}" key "${key}"`,
-    `listen on all port 25 tls pki "${name}"`,
+    '# In place of the `listen` lines that the file has for this port:',
+    ...['0.0.0.0', '::'].map((address) => `listen on ${address} port 25 tls pki "${name}"`),
   ];
 };
 
