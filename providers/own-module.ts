@@ -1,7 +1,7 @@
 import { pathToFileURL } from 'node:url';
 import * as v from 'valibot';
 import { parseServer } from '../src/dns/servers.js';
-import { CertkeepError, messageOf } from '../src/system/errors.js';
+import { CertkeepError, errnoOf, messageOf } from '../src/system/errors.js';
 import type { DnsProvider, DnsProviderFactory, ProviderContext, TxtRecord } from './provider.js';
 import { maybeSecret, redact } from './redact.js';
 
@@ -107,6 +107,13 @@ function settingsOf(provider: DnsProvider, path: string): v.InferOutput<typeof S
   throw unusable(path, `returned an unusable ${v.getDotPath(parsed.issues[0]) ?? 'setting'}`);
 }
 
+/** Node's `fetch` says only "fetch failed", and keeps the reason in `cause`. */
+function withCause(error: unknown): string {
+  const cause = error instanceof Error && error.cause instanceof Error ? error.cause : undefined;
+  const [message, reason] = [messageOf(error), cause?.message || errnoOf(cause)];
+  return reason && !message.includes(reason) ? `${message}: ${reason}` : message;
+}
+
 /** Opens a user's module, and holds it to certkeep's rules on deadlines, errors and secrets. */
 export async function openOwnModule(path: string, given: ProviderContext): Promise<DnsProvider> {
   const factory = await importFactory(path);
@@ -120,9 +127,13 @@ export async function openOwnModule(path: string, given: ProviderContext): Promi
       return await bounded(work, signal);
     } catch (error) {
       signal?.throwIfAborted();
-      throw new CertkeepError('provider-failed', `${path} failed to ${step}: ${quote(error)}`, {
-        hint: 'Check that module and its credentials.',
-      });
+      throw new CertkeepError(
+        'provider-failed',
+        `${path} failed to ${step}: ${quote(withCause(error))}`,
+        {
+          hint: 'Check that module and its credentials.',
+        },
+      );
     }
   };
   const provider: unknown = await guarded('start', () => factory(context));

@@ -1,5 +1,6 @@
 import { existsSync, readFileSync } from 'node:fs';
 import { describe, expect, test, vi } from 'vitest';
+import { freePort } from '../../pebble/servers.js';
 import { silentLogger } from '../../src/system/context.js';
 import { eventually } from '../support/cli.js';
 import { failureOf, newRecord, open, signal, writeTemporary } from './fixtures.js';
@@ -104,6 +105,13 @@ describe("a user's module", () => {
     const { text } = await failureOf(provider.add([newRecord()], signal));
     expect(text).toContain('failed to add records: bad ***');
     expect(log.warn).toHaveBeenCalledWith('using ***');
+  });
+
+  test('has the cause of a failed fetch told', async () => {
+    const url = `http://127.0.0.1:${await freePort()}/`;
+    const path = moduleOf(`export default () => ({ add: () => fetch('${url}'), remove() {} })`);
+    const { text } = await failureOf((await open(path, {})).add([newRecord()], signal));
+    expect(text).toContain(`fetch failed: connect ECONNREFUSED ${new URL(url).host}`);
   });
 
   test('can be a class, and is let go when it ignores cancellation', async () => {
