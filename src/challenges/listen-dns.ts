@@ -18,6 +18,8 @@ type Respond = (bytes: Buffer, transport: 'udp' | 'tcp') => Buffer | undefined;
 
 const LOOKUP_TIMEOUT_MS = 3 * SECOND;
 const MAX_UNREAD_BYTES = 256 * 1024;
+const UNSEEN =
+  'Check that the name is delegated to this host, and that port 53 leads to `listenDNS` by UDP and TCP.';
 
 async function serveUdp({ address, family, port }: AddressInfo, answer: Respond): Promise<Stop> {
   const socket = createSocket(family === 'IPv6' ? 'udp6' : 'udp4');
@@ -120,7 +122,12 @@ export function responderMethod(
           }),
       );
       const ends = answers.flatMap(({ records }) => records.at(-1) ?? []);
-      await awaitPropagation(ends, { dns: { ...dns, propagationCheck }, resolver, log });
+      await awaitPropagation(ends, {
+        dns: { ...dns, propagationCheck },
+        resolver,
+        log,
+        hint: UNSEEN,
+      });
     },
     cleanUp: (challenges) => listener.remove(challenges.map(({ token }) => token)),
   };

@@ -26,6 +26,8 @@ export interface PropagationOptions {
   >;
   resolver: Resolver;
   log: Logger;
+  /** The next step if the record does not show, where no provider is to blame. */
+  hint?: string;
 }
 
 /** One server that has yet to show the values at one name. */
@@ -89,7 +91,7 @@ function describe({ server, lack }: Check): string {
   return `${lack?.problem ?? ''}${server.name ? ` (${server.name})` : ''}`;
 }
 
-function timedOut(pending: Check[], seconds: number): CertkeepError {
+function timedOut(pending: Check[], seconds: number, ownHint?: string): CertkeepError {
   const name = pending[0]?.name ?? '';
   const atName = pending.filter((check) => check.name === name);
   const reasons = atName.slice(0, REASONS_SHOWN).map(describe).join('; ');
@@ -99,7 +101,7 @@ function timedOut(pending: Check[], seconds: number): CertkeepError {
     : "Check that server's zone transfers, or raise the provider's _PROPAGATION_TIMEOUT. " +
       'If this host sees another view than the CA, set dnsResolver or dnsPropagationServers.';
   const message = `the TXT record at ${name} is not everywhere after ${String(seconds)} s: ${reasons}`;
-  return new CertkeepError('dns-propagation-timeout', message, { hint });
+  return new CertkeepError('dns-propagation-timeout', message, { hint: ownHint ?? hint });
 }
 
 /** Asks once about each check, and notes on it what is lacking. */
@@ -151,7 +153,7 @@ async function awaitServers(checks: Check[], options: PropagationOptions): Promi
     await poll(round, { ...pace, signal, onTimeout: () => late });
   } catch (error) {
     if (error !== late) throw error;
-    if (blocking(checks).length > 0) throw timedOut(blocking(checks), seconds);
+    if (blocking(checks).length > 0) throw timedOut(blocking(checks), seconds, options.hint);
     const reasons = [...new Set(pending.map(describe))].slice(0, REASONS_SHOWN).join('; ');
     log.warn(`going on, as every name server that answers has the TXT record: ${reasons}`, {
       code: 'dns-server-down',

@@ -3,7 +3,7 @@ import { Resolver } from 'node:dns/promises';
 import { once } from 'node:events';
 import net from 'node:net';
 import tls from 'node:tls';
-import { afterAll, beforeAll, beforeEach, describe, expect, it, onTestFinished } from 'vitest';
+import { afterAll, beforeAll, beforeEach, describe, expect, it, onTestFinished, vi } from 'vitest';
 import { accepts } from '../../pebble/ports.js';
 import { freePort, startBind } from '../../pebble/servers.js';
 import { MAX_CONNECTIONS } from '../../src/challenges/shared-listener.js';
@@ -178,6 +178,17 @@ describe('listenDNS', () => {
     expect(await resolver().resolveTxt('alias.deep.acme.example.test')).toEqual([txtOf(challenge)]);
     expect(await resolver().resolveNs('acme.example.test')).toEqual(['certs.example.test']);
     await expect(resolver().resolve4('deep.acme.example.test')).rejects.toThrow('ENODATA');
+  });
+
+  it('points to the delegation when the resolvers never see the record', async () => {
+    // Each reading of the clock takes ten seconds off the wait.
+    let now = performance.now();
+    const clock = vi.spyOn(performance, 'now').mockImplementation(() => (now += 10_000));
+    onTestFinished(() => clock.mockRestore());
+    const solver = await solverFor(settings('listenDNS', { recursivePropagationCheck: true }));
+    const error = await failureOf(solver.present([challengeFor('lost.example.test')]));
+    expect(error.code).toBe('dns-propagation-timeout');
+    expect(error.hint).toContain('delegated to this host');
   });
 
   it('has more values than UDP holds fetched by TCP', async () => {
