@@ -8,6 +8,7 @@ import { generateKey } from '../x509/keys.js';
 import { lockAccount, readAccount, saveAccount, type Account } from './account-store.js';
 import { boundKids, inherit, peekAccount } from './account-store.js';
 import { DEACTIVATED, EAB_REQUIRED } from './advice.js';
+import { readBinding } from './binding.js';
 import type { Connection } from './connection.js';
 import { AccountSchema, badReply, parseMessage } from './messages.js';
 import { blamesAccount, isBareFault, isObjection, isRefusal } from './problems.js';
@@ -21,18 +22,6 @@ function contactOf(ca: CaSettings): string[] {
 export function deactivatedError(server: string): CertkeepError {
   const [code, hint] = DEACTIVATED;
   return new CertkeepError(code, `the account at ${new URL(server).host} is deactivated`, { hint });
-}
-
-async function readBinding(ca: CaSettings, context: Context): Promise<Identity['eab']> {
-  if (!ca.eab) return undefined;
-  const { readSecret } = await import('../secrets/secrets.js');
-  const hmacKey = (await readSecret(ca.eab.hmacKeyFile, context)).trim();
-  if (!/^[\w+/-]+={0,2}$/.test(hmacKey)) {
-    throw new CertkeepError('eab-refused', `${ca.eab.hmacKeyFile} does not hold a base64url key`, {
-      hint: 'Put the HMAC key in that file as the CA gave it, and nothing else.',
-    });
-  }
-  return { kid: ca.eab.kid, hmacKey };
 }
 
 function knowsItsUrl(client: Client): boolean {

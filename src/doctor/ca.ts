@@ -1,8 +1,10 @@
 import { readAccount } from '../acme/account-store.js';
+import { readBinding } from '../acme/binding.js';
 import type { DirectoryReply } from '../acme/connection.js';
 import type { CertSettings } from '../config/settings.js';
 import { lookUpCaa, type CaaRecord, type Resolver } from '../dns/query.js';
 import type { Store } from '../state/store.js';
+import type { Context } from '../system/context.js';
 import { CertkeepError, printable } from '../system/errors.js';
 import { formatDuration, MINUTE } from '../system/time.js';
 
@@ -26,6 +28,7 @@ export async function checkAccount(
   { name, ca }: CertSettings,
   { meta }: DirectoryReply,
   store: Store,
+  context: Context,
 ) {
   const stored = await readAccount(store, ca);
   if (typeof stored === 'object' && stored.deactivated) {
@@ -34,7 +37,8 @@ export async function checkAccount(
     });
   }
   if (typeof stored === 'object' && stored.url) return `the account is ${stored.url}`;
-  if (!meta?.externalAccountRequired || ca.eab) return 'the next order registers an account';
+  const binding = await readBinding(ca, context);
+  if (!meta?.externalAccountRequired || binding) return 'the next order registers an account';
   throw new CertkeepError('eab-required', 'this CA registers no account without `eab`', {
     hint: 'Get a key identifier and an HMAC key from the CA, and set `eab`.',
   });

@@ -47,7 +47,7 @@ async function checkCa(cert: CertSettings, { directories, store }: Tools, contex
     findings.push(await attempt('clock', () => Promise.resolve(checkClock(date, receivedAt))));
   }
   if (directory && store) {
-    findings.push(await attempt('account', () => checkAccount(cert, directory, store)));
+    findings.push(await attempt('account', () => checkAccount(cert, directory, store, context)));
   }
   return { findings, identities: directory?.meta?.caaIdentities ?? [] };
 }
@@ -58,9 +58,15 @@ async function checkSharedStore({ store, stateDir }: Config, context: Context) {
   return [await attempt('store', () => checkStore(store, stateDir, context))];
 }
 
-function goesUnseen(challenge: ChallengeSettings | undefined): boolean {
-  if (challenge?.kind !== 'dnsProvider') return false;
-  return !challenge.dns.propagationCheck && !challenge.dns.recursivePropagationCheck;
+/** What a DNS probe that went well has shown. */
+function outcomeOf(domain: string, challenge: ChallengeSettings | undefined): string {
+  const seen = `a TXT record for ${domain} was added, seen and removed`;
+  if (!challenge || !('dns' in challenge) || challenge.dns.recursivePropagationCheck) return seen;
+  if (challenge.kind === 'listenDNS') {
+    return `the DNS listener for ${domain} can be opened; its delegation was not tested, as dnsRecursivePropagationCheck is off`;
+  }
+  if (challenge.dns.propagationCheck) return seen;
+  return `a TXT record for ${domain} was added and removed; dnsPropagationCheck is off`;
 }
 
 async function checkProof(
@@ -72,9 +78,7 @@ async function checkProof(
 ) {
   const type = solver.typeFor(domain);
   if (type === 'dns-01') {
-    const done = goesUnseen(challenge)
-      ? `a TXT record for ${domain} was added and removed; dnsPropagationCheck is off`
-      : `a TXT record for ${domain} was added, seen and removed`;
+    const done = outcomeOf(domain, challenge);
     return [await attempt('dns', () => withProbe(solver, domain, () => Promise.resolve(done)))];
   }
   let addresses: string[] = [];

@@ -1,9 +1,9 @@
 // A fallback is not asked until the day that it is needed, so what would stop it is looked for now.
 import { isIP } from 'node:net';
+import { readBinding } from '../acme/binding.js';
 import type { Solver } from '../challenges/solver.js';
 import type { CertSettings } from '../config/settings.js';
 import { atEachCa } from '../plan/target.js';
-import { readSecret } from '../secrets/secrets.js';
 import type { Context } from '../system/context.js';
 import { checkCaa } from './ca.js';
 import { attempt, type Finding } from './finding.js';
@@ -21,8 +21,8 @@ export async function checkFallbacks(
     const { findings, identities } = await checkCa(fallback);
     const found = findings.filter(({ check }) => check !== 'clock');
     const file = fallback.ca.eab?.hmacKeyFile;
-    if (file) {
-      const read = () => readSecret(file, context).then(() => `${file} can be read`);
+    if (file && !found.some(({ check, result }) => check === 'account' && result === 'failed')) {
+      const read = () => readBinding(fallback.ca, context).then(() => `${file} can be read`);
       found.push(await attempt('account', read));
     }
     for (const domain of cert.domains.filter((name) => !isIP(name))) {

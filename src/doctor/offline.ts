@@ -1,3 +1,4 @@
+import { readBinding } from '../acme/binding.js';
 import { openSolvers, type Solvers } from '../challenges/solvers.js';
 import { SELF_SIGNED } from '../config/servers.js';
 import type { CertSettings, Config } from '../config/settings.js';
@@ -62,11 +63,9 @@ function checksOf(cert: CertSettings, solvers: Solvers, context: Context): Check
   const secrets = copies.map((copy) => copy.passwordFile);
   if (csr) checks.push({ about: ['csr', csr], run: () => checkCsr(csr, context) });
   if (ca.server !== SELF_SIGNED) {
-    for (const { eab, serverCaFile: roots } of [
-      ca,
-      ...(cert.fallback ?? []).map((one) => one.ca),
-    ]) {
-      secrets.push(eab?.hmacKeyFile);
+    for (const each of [ca, ...(cert.fallback ?? []).map((one) => one.ca)]) {
+      const { eab, serverCaFile: roots } = each;
+      if (eab) checks.push({ about: ['eab', eab], run: () => readBinding(each, context) });
       if (roots) checks.push({ about: ['roots', roots], run: () => readRootsFile(roots) });
     }
     checks.push({

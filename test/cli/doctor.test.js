@@ -1,7 +1,7 @@
 import { existsSync, readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { afterAll, afterEach, beforeAll, expect, onTestFinished, test } from 'vitest';
-import { startBind, startNginx, startPebble, startRelay } from '../../pebble/servers.js';
+import { freePort, startBind, startNginx, startPebble, startRelay } from '../../pebble/servers.js';
 import { certkeep, eventually, spawnCertkeep, tempDir, writeConfig } from '../support/cli.js';
 
 const webroot = tempDir();
@@ -92,6 +92,21 @@ test('does not claim to have seen a record that it did not look for', async () =
     expect.stringContaining('added, seen and removed'),
     expect.stringContaining('added and removed; dnsPropagationCheck is off'),
   ]);
+});
+
+test('says that it has not tested the delegation to listenDNS', async () => {
+  const listenDNS = `127.0.0.1:${await freePort()}`;
+  const { findings } = await doctor({ 'example.test': { listenDNS, dnsPropagationServers: [] } });
+  expect(findings.find(({ check }) => check === 'dns').message).toContain(
+    'its delegation was not tested',
+  );
+});
+
+test('finds a malformed binding key before the first order needs it', async () => {
+  const hmacKeyFile = join(tempDir(), 'hmac');
+  writeFileSync(hmacKeyFile, 'not base64 !!\n', { mode: 0o600 });
+  const { failed } = await doctor({ 'ours.example.test': { eab: { kid: 'a', hmacKeyFile } } });
+  expect(failed).toEqual([`account: ${hmacKeyFile} does not hold a base64url key`]);
 });
 
 test("a fallback's CAA and binding are checked before it is needed", async () => {
