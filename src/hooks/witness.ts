@@ -78,7 +78,8 @@ export function isNewToServices(
   if (!latest.startsWith(fingerprint)) return !host.pending?.newPair;
   const noted = readNote(cert);
   if (noted === latest) return false;
-  if (noted !== undefined && !noted.startsWith(fingerprint) && !given.includes(noted)) return true;
+  // The record is older than that handover. Even if it was of this pair, its hooks may have failed.
+  if (noted !== undefined && !given.includes(noted)) return true;
   writeNote(cert, latest);
   return false;
 }

@@ -58,6 +58,19 @@ const CASES = {
       { do: 'command', command: 'compromised', cert: 'c', wait: 3000 },
     ],
   },
+  'a reload that failed after a restore is still owed after a second restore': {
+    certs: ['a'],
+    begins: 'issued',
+    shows: /"restore"[^]*reload-failed[^]*"restore"[^]*reloading web/,
+    steps: [
+      { do: 'command', command: 'force', cert: 'a', wait: 3000 },
+      { do: 'restore', wait: 0 },
+      { do: 'hook', service: 'web', mode: 'fail', wait: 3000 },
+      { do: 'issue', wait: 3000 },
+      { do: 'restore', wait: 30_000 },
+      { do: 'issue', wait: 'due' },
+    ],
+  },
   'two revokes that are killed leave a daemon with a new key, and the port closed': {
     certs: ['a'],
     options: { firewall: true },
