@@ -14,7 +14,10 @@ export const BUNDLES = {
   mail: /^nodemailer$/,
   metrics: /^prom-client$/,
   pg: /^pg$/,
+  pino: /^pino$/,
   pkijs: /^(pkijs|asn1js)$/,
+  schema: /^@valibot[/]to-json-schema$/,
+  tar: /^tar-stream$/,
   x509: /^@peculiar[/]x509$/,
 };
 
