@@ -7,7 +7,7 @@ import { parseJson, ProblemSchema, type Problem } from './messages.js';
 import type { Endpoint } from './pace.js';
 
 /** Beyond any published rate limit. A slip at the CA must not stop renewals for good. */
-const MAX_RETRY_AFTER = 31 * DAY;
+export const MAX_RETRY_AFTER = 31 * DAY;
 
 const MAX_DETAIL = 800;
 const MAX_LINK = 8192;
@@ -23,9 +23,11 @@ export class Refusal extends CertkeepError {
   readonly detail: string;
   readonly step: Endpoint;
   readonly status: number;
+  /** What the clock showed when `retryAt` was worked out. */
+  readonly at: number;
 
   constructor(
-    { problem, step, status }: Refused,
+    { problem, step, status, at }: Refused,
     [code, hint]: Advice,
     message: string,
     details: ErrorDetails,
@@ -35,6 +37,7 @@ export class Refusal extends CertkeepError {
     this.detail = problem?.detail ?? '';
     this.step = step;
     this.status = status;
+    this.at = at;
   }
 }
 
@@ -42,6 +45,7 @@ interface Refused {
   problem: Problem | undefined;
   step: Endpoint;
   status: number;
+  at: number;
 }
 
 /** The CA could not confirm control of some names. */
@@ -113,7 +117,7 @@ export function refusalOf(
     ? `${host} refused the request: ${describeProblem(problem)}`
     : `${host} answered with HTTP ${String(status)} and no ACME message`;
   const transient = advice === UNAVAILABLE || retryAt !== undefined;
-  return new Refusal({ problem, step, status }, advice, message, { retryAt, transient });
+  return new Refusal({ problem, step, status, at: now }, advice, message, { retryAt, transient });
 }
 
 export function isRefusal(error: unknown, ...types: string[]): error is Refusal {

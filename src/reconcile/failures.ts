@@ -1,6 +1,6 @@
 // What a failed order teaches: about its certificate, and about its CA for all the others.
 import { WITHOUT_A_NAME } from '../acme/advice.js';
-import { Refusal, ValidationError } from '../acme/problems.js';
+import { MAX_RETRY_AFTER, Refusal, ValidationError } from '../acme/problems.js';
 import type { CertSettings } from '../config/settings.js';
 import { afterNoCertificate, afterRefusal, type Order } from '../plan/holds.js';
 import { afterFailure, leftoversOf, UNUSABLE, type Failure } from '../plan/transitions.js';
@@ -40,7 +40,10 @@ function causeOf({ error, bySolver }: FailedOrder): Failure['cause'] {
 }
 
 function holdUntilOf({ error, bySolver }: FailedOrder, now: number): number | undefined {
-  return !bySolver && (error.retryAt ?? 0) > now ? error.retryAt : undefined;
+  // The clock may have been set back since the CA answered, which must not add to its wait.
+  const setBack = error instanceof Refusal ? Math.max(error.at - now, 0) : 0;
+  const until = Math.min((error.retryAt ?? 0) - setBack, now + MAX_RETRY_AFTER);
+  return !bySolver && until > now ? until : undefined;
 }
 
 export async function noteForCa({ resources, context }: Job, failed: FailedOrder): Promise<void> {

@@ -71,6 +71,15 @@ const CASES = {
       { do: 'issue', wait: 'due' },
     ],
   },
+  "a clock that is set back while a limit is being recorded does not stretch the CA's wait": {
+    certs: ['a', 'c'],
+    begins: 'issued',
+    shows: /the faults stop\n.*rate-limited/,
+    steps: [
+      { do: 'clock', skew: 400 * DAY, wait: 0 },
+      { do: 'limit', hours: 1, newNames: true, wait: 51 },
+    ],
+  },
   'two revokes that are killed leave a daemon with a new key, and the port closed': {
     certs: ['a'],
     options: { firewall: true },
