@@ -52,6 +52,13 @@ export function answersTo(issued: Issued, cert: CertSettings): 'server' | 'both'
   return asked && (asked.profile === cert.profile ? 'both' : 'server');
 }
 
+/** Whom to ask for a certificate's renewal window. A fallback's outlasts its place in the settings. */
+export function watchedAt(cert: CertSettings, issued: Issued): CaSettings | undefined {
+  const named = caOf(cert, issued);
+  if (named || !answersTo(issued, cert)) return named;
+  return { ...cert.ca, server: issued.server, eab: undefined };
+}
+
 /** The names that were knowingly left out. Undefined if the names differ in any other way. */
 export function namesLeftOut(
   cert: CertSettings,

@@ -1,7 +1,7 @@
 import type { CaSettings } from '../config/settings.js';
 import { chooseMoment, lifetimeOf } from '../plan/due.js';
 import { issuedOf } from '../plan/plan.js';
-import { caOf, otherIssuers } from '../plan/target.js';
+import { caOf, otherIssuers, watchedAt } from '../plan/target.js';
 import { issuedByFallback } from '../plan/transitions.js';
 import type { Issued } from '../state/records.js';
 import { messageOf, printable, toCertkeepError } from '../system/errors.js';
@@ -35,9 +35,9 @@ async function windowAt(job: Job, ca: CaSettings, known: Known): Promise<Partial
 }
 
 /** Only its issuer has a window for a certificate, which settles who issued an adopted one. */
-async function askForWindow(job: Job, known: Known): Promise<Partial<Issued>> {
+async function askForWindow(job: Job, ca: CaSettings, known: Known): Promise<Partial<Issued>> {
   const { issued } = known;
-  const asked = windowAt(job, caOf(job.cert, issued) ?? job.cert.ca, known);
+  const asked = windowAt(job, ca, known);
   const found = await asked.catch(() => undefined);
   if (found?.window) return { ...found, presumed: undefined };
   for (const target of otherIssuers(job.cert, issued)) {
@@ -82,12 +82,12 @@ export async function askCa(job: LeasedJob, state: Loaded): Promise<Loaded> {
     return { [field]: Math.max(now + pause, asked) };
   };
   // Another CA knows nothing of this certificate.
-  const elsewhere = caOf(job.cert, issued) === undefined;
+  const ca = watchedAt(job.cert, issued);
   const window: Partial<Issued> = !due.checkWindow
     ? {}
-    : elsewhere
+    : !ca
       ? { windowCheckAt: job.context.clock.now() + DAY }
-      : await askForWindow(job, known).catch(later('windowCheckAt', 'its renewal information'));
+      : await askForWindow(job, ca, known).catch(later('windowCheckAt', 'its renewal information'));
   // Whether the key may be used again depends on what the list says now.
   const isUrgent = job.cert.reuseKey && window.window?.urgent === true;
   const looks = due.checkCrl || (isUrgent && issued.crlCheckAt !== undefined);

@@ -80,6 +80,17 @@ const CASES = {
       { do: 'limit', hours: 1, newNames: true, wait: 51 },
     ],
   },
+  'a revocation by a fallback that has left the config is noticed': {
+    certs: ['b'],
+    options: { fallback: true },
+    shows: /from the fallback[^]*"revokedByCa"[^]*b renewed/,
+    steps: [
+      { do: 'limit', hours: 1, newNames: false, wait: 3000 },
+      { do: 'issue', wait: 3000 },
+      { do: 'edit', cert: 'b', option: 'fallback', wait: 3000 },
+      { do: 'revokedByCa', cert: 'b', wait: 30_000 },
+    ],
+  },
   'two revokes that are killed leave a daemon with a new key, and the port closed': {
     certs: ['a'],
     options: { firewall: true },
