@@ -65,6 +65,11 @@ export async function handOver(
   writeNote(cert, handover);
 }
 
+/** Before a placeholder goes live: a service may read it, so a pair that comes back is new again. */
+export function notePlaceholder(cert: CertSettings): void {
+  if (readNote(cert) !== undefined) writeNote(cert, `placeholder ${randomUUID()}`);
+}
+
 /** Whether the live pair has changed in a way that no hook knows of. If not, it is noted as given. */
 export function isNewToServices(
   cert: CertSettings,

@@ -1,6 +1,7 @@
 // Changes to the live directory. All of them need the certificate's lock.
 import type { CertSettings } from '../config/settings.js';
 import { owe, type Scope } from '../hooks/pending.js';
+import { notePlaceholder } from '../hooks/witness.js';
 import { copiesHoldLostKey, copiesInOrder, writeCopies } from '../live/copies.js';
 import { describeAttributes, unsuitable } from '../live/file-system.js';
 import { keptTexts, pairsAmong } from '../live/keys.js';
@@ -137,6 +138,7 @@ export async function ensurePair(job: Job, found: Loaded): Promise<void> {
     const { createPlaceholder } = await import('../x509/placeholder.js');
     const { domains, keyType } = cert;
     const pair = await createPlaceholder({ domains, keyType, now: job.context.clock.now() });
+    notePlaceholder(cert);
     const installed = await install(job, state, { pair, ownership });
     job.context.log.info('wrote a self-signed placeholder');
     await repair(job, installed, ownership);

@@ -91,6 +91,18 @@ const CASES = {
       { do: 'revokedByCa', cert: 'b', wait: 30_000 },
     ],
   },
+  'a restored pair gets its hooks when a service may have read a placeholder meanwhile': {
+    certs: ['a', 'b'],
+    begins: 'running',
+    keeper: 'cron',
+    shows: /a wrote a self-signed placeholder\n.*killed[^]*"restore"[^]*a running postRun/,
+    steps: [
+      { do: 'kill', effects: 35, wait: 3000 },
+      { do: 'damage', cert: 'a', what: 'directory', wait: 30_000 },
+      { do: 'command', command: 'force', cert: 'b', wait: 245 },
+      { do: 'restore', wait: 30_000 },
+    ],
+  },
   'two revokes that are killed leave a daemon with a new key, and the port closed': {
     certs: ['a'],
     options: { firewall: true },
